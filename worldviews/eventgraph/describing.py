@@ -1,11 +1,11 @@
 """Describes an event graph in English, and draws it in Graphviz's DOT and in Mermaid.
 
-The conditions, delays and state changes of a graph are Python functions. To put them into words, this module
-finds each function's source and tidies it, so that `lambda s: s.Q > 0` becomes `Q > 0`. Here `s` is the
-state, which such functions take first. The user's code is only read, and never run.
+A *vertex* of the graph is an event, which changes the state. An *edge* schedules or cancels another event.
 
-The file goes from whole graphs, through single functions, to the finding of their source, which `lint` uses
-too.
+The conditions, delays and state changes may be Python functions, whose first argument is the state. To put
+them into words, this module finds each function's source and tidies it, so that `lambda s: s.Q > 0` becomes
+`Q > 0`. The user's code is only read, and never run. The module `lint` also uses the last section, which
+finds the source.
 """
 
 import ast
@@ -31,7 +31,7 @@ _VERTEX_SHAPE = "terminal"  # the rounded shape with which a flowchart starts an
 
 def describe_edge(definition: Definition, edge: Edge) -> str:
     """An edge in English, such as: When Enter occurs, if S > 0, schedule Start at once."""
-    if edge.origin == RUN:
+    if edge.origin == RUN:  # the vertex that occurs at time 0
         opening = "At the start,"
     else:
         origin = definition.vertices.get(edge.origin, edge.origin)  # A vertex prints with its parameters.
@@ -99,7 +99,7 @@ def _one_line_each(*texts: str) -> tuple[str, ...]:
 
 
 def describe_term(term: Any, fallback: str) -> str:
-    """Put the condition, delay, priority or arguments of an edge into words, such as `S > 0`.
+    """Put `term`, the condition, delay, priority or arguments of an edge, into words such as `S > 0`.
 
     A function is shown by its docstring, or else by the expression that it returns, or else by its name. A
     lambda whose source cannot be found has none of these, and is shown as `fallback`.
@@ -149,12 +149,12 @@ def _in_mid_sentence(words: str) -> str:
 
 
 def _source_without_state(part: ast.AST, node: FunctionNode) -> str:
-    """Return the source of `part`, a piece of the function `node`, with the state left out of it."""
+    """Return the source of `part`, a piece of the function `node`, with `s.Q` shortened to `Q`."""
     return ast.unparse(_BareVariables(state_name(node)).visit(deepcopy(part)))
 
 
 class _BareVariables(ast.NodeTransformer):
-    """Turns `s.Q` into `Q`, and `gap(s)` into `gap()`, where `s` is the name `state`."""
+    """Turns `s.Q` into `Q`, and `gap(s)` into `gap()`, if `state` is "s"."""
 
     def __init__(self, state: str | None):
         self._state = state
@@ -205,10 +205,10 @@ def _functions_in(text: str) -> dict[tuple[str, int], list[FunctionNode]]:
 
 
 def _instructions_within(node: FunctionNode, code: CodeType) -> int:
-    """How many instructions of `code` come from the stretch of source that `node` spans."""
+    """How many instructions of `code` come from the source of `node` or, for a lambda, of its body."""
     body = node.body if isinstance(node, ast.Lambda) else node
-    body_start = (body.lineno, body.col_offset)
     # Positions are (line, column). Python may give `None` for either, which counts as 0.
+    body_start = (body.lineno, body.col_offset)
     body_end = (body.end_lineno or 0, body.end_col_offset or 0)
     count = 0
     for line, end_line, column, end_column in code.co_positions():

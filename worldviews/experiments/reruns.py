@@ -1,8 +1,8 @@
 """Checks that a program's results are repeatable, by running one of its replications again.
 
 A *program* is a simulation written in Python. Unlike a model file, it can depend on any module or file, and
-can keep state from one run to the next. Only its behaviour shows whether its replications belong to one
-experiment.
+can keep state from one run to the next. So the only way to tell that it has changed, or does not repeat, is
+to run it and compare the figures. A simulation runs a program if its `model` is a `Programs`.
 
 An experiment makes two checks, and both do nothing for a model file:
 
@@ -63,7 +63,7 @@ def _first_difference(rerun: _Rerun) -> _Difference | None:
 def refuse_if_program_changed(
     variants: Sequence[Simulation], journal: Journal, executor: Executor | None
 ) -> None:
-    """Raise `ModelError` unless each variant of a program still gives its last stored replication.
+    """Raise `ModelError` unless each variant still gives the figures of its last stored replication.
 
     `variants` are the versions of the program in the experiment, such as one for each value in a sweep.
     """
@@ -83,8 +83,8 @@ def refuse_if_program_changed(
         "The program or something that it reads has changed, or it keeps state between runs, "
         "or it draws from a generator that the run does not seed"
     )
-    # Only release 0.2.0 wrote code digests. That release also stored the runs of programs that never repeat
-    # their figures, and such a journal must still open.
+    # A journal that has digests (hashes) of the program's code was begun by release 0.2.0. That release also
+    # stored the runs of programs that never repeat their figures, and such a journal must still open.
     if journal.has_code_digests:
         if reason := _why_uncheckable(difference, executor):
             warn_user(
@@ -141,7 +141,10 @@ def warn_unless_repeatable(
 
 
 def _warn_of_late_figures(simulation: Simulation, figures: Figures) -> None:
-    """Warn of figures that appear only during a run. An experiment takes its list from before the run."""
+    """Warn of figures that the program creates only during a run.
+
+    An experiment leaves such figures out, since it lists its figures before the first run.
+    """
     known = flatten(simulation.new_kernel().summary_without_running(simulation.model))
     late = [path for path in figures if path not in known]
     if late:

@@ -126,9 +126,9 @@ def suggest_warmup(
     end = end_of_run(pilot, kernel, native)
     if not end:
         raise ModelError("the run ends at time 0, so it has no warm-up; run longer", file=pilot.file)
-    # Give every replication the same end, so that their slices cover the same times.
+    # `end` is where replication 0 ends. Give all replications that end, and no limit on their number of
+    # departures, so that their slices cover the same times.
     task = partial(_job_counts, pilot.replace(until=end, departures=None), end, kernel, native)
-    # Run the replications on the workers, and add up their series.
     total = np.zeros((len(_SERIES), SLICES))
     with choose_executor(workers, executor) as pool, closing(ordered_map(task, range(count), pool)) as runs:
         for done, counts in enumerate(runs, 1):
@@ -141,7 +141,7 @@ def suggest_warmup(
 
 
 def mser5(values: Floats) -> int:
-    """Return how many leading values to drop, a multiple of five, so that the mean of the rest is surest."""
+    """Return how many leading values to drop, a multiple of five, to minimise the rest's standard error."""
     group_count = len(values) // _GROUP
     means = values[: group_count * _GROUP].reshape(group_count, _GROUP).mean(axis=1)
     # The last quarter is always kept, since a short tail can be flat by chance and so have a tiny error.
@@ -155,7 +155,8 @@ def mser5(values: Floats) -> int:
 
 def _job_counts(model: Model, end: float, kernel: KernelSpec, native: bool, replication: int) -> Floats:
     """Run one replication, and return an array with a row for each of `_SERIES` and a column per slice."""
-    # A ledger adds up the records into sums for each period of length `every`, which here is a slice.
+    # A ledger adds up the records into sums for each period of length `every`, which here is a slice. The
+    # length is an exact fraction of `end` as it prints, so that the last slice ends precisely there.
     ledger = Ledger(model, every=Fraction(repr(end)) / SLICES)
 
     def add_to_ledger(records: Records) -> None:
@@ -172,7 +173,8 @@ def _job_counts(model: Model, end: float, kernel: KernelSpec, native: bool, repl
     with naming_replication_in_errors(replication):
         Simulation(model, kernel, native).record([add_to_ledger], replication)
     last_record_time = ledger.tables.root.now
-    sums = PeriodSums(ledger.closed(max(end, last_record_time)), end)
+    closed_tables = ledger.closed(max(end, last_record_time))  # extends the sums beyond the last record
+    sums = PeriodSums(closed_tables, end)
     # Each mean has a row for each slice. It has a column for each station, and a last column for the system.
     jobs_in_system = sums.mean("jobs")[:, -1]
     jobs_waiting = sums.mean("queue").sum(axis=1)  # jobs wait only at stations, so the last column adds 0

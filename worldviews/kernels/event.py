@@ -12,16 +12,20 @@ timers. The steps and their order are those of `docs/rules.md`, and so are these
 
 - A job that finds a station full waits at its *door*. A *blocked* job keeps its last server meanwhile. Any
   other job at the door is lost, unless a place comes free in the same instant.
-- A *crew* has members whom stations share for services and repairs. *Units* are what a job takes from a
-  *store*, which is a pool or a stock, when it starts at a station with `take`.
+- A *crew* has members whom stations share for services and repairs. A job takes *units* from a *store* when
+  it starts at a station with `take`, and adds units when it finishes at a station with `give`. A store
+  is a *pool*, whose units are borrowed, or a *stock*, whose units are used up.
 - The *fate* of a job whose service is broken off is "scrap", or else says how much work it has when it
-  queues again: "resume", "restart" or "resample".
+  queues again: "resume", "restart" or "resample". A station's `preempt` is the fate of a pre-empted job, or
+  `None` if the station does not pre-empt.
 - Waiting jobs *jockey* between the stations of a *group*, according to each station's *excess*, which is its
   jobs less its servers on duty. A station with no server on duty is *closed*.
 
 A station's `queue` and `idle` (its idle servers) are collections, so each is true if it is not empty. Its
 `present` counts the jobs in the queue or on a server, and its `roster` has its shifts. A job's `left` is the
-work that it still needs. Times are in ticks, and `inf` means never.
+work that it still needs. A server's `uptime` is the time left until it fails. If it `fails_only_in_service`,
+that time runs only while it serves. Times are in ticks of the model's clock, and `inf` means never. A
+notice's `time` is `inf` unless it is pending.
 """
 
 from collections.abc import Iterable
@@ -52,8 +56,8 @@ from worldviews.trace.recorder import Recorder
 # of only 1, the move would merely reverse the difference.
 JOCKEY_GAP = 2
 
-# Each step of the rules has one routine of the same name, except for `start`. Stations that need a crew
-# member or units compete for them, so all such stations first ask, and a later event then picks the winner.
+# Each step of the rules has one routine of the same name, but `start` has these five. Stations that need a
+# crew member or units compete for them, so all such stations first ask, and a later event picks the winner.
 START_ROUTINES = ("start", "ask_crew", "start_with_crew", "ask_units", "start_with_units")
 
 
@@ -93,8 +97,8 @@ class CrewEvents:
 class UnitEvents:
     """The notice that starts a job with units, and the stations that wait for it.
 
-    A station is `asking` while its next job may have all that it takes. If the job turns out to lack units
-    of some store, the station waits in `lacked_by[store]` until units come there.
+    A station is `asking` until a check finds that it cannot start a job. If the reason is that some store has
+    too few units for its next job, the station waits in `lacked_by[store]` until units come there.
     """
 
     start: Notice
@@ -264,7 +268,10 @@ class EventKernel:
         self.engine.post_now(self.unit_events.start)
 
     def start_with_units(self, _: Storeroom) -> None:
-        """Of the stations that have asked, the first whose next job can have its units starts that job."""
+        """Of the stations that have asked, the first whose next job can have its units starts that job.
+
+        The event's subject is the `Storeroom`, which stands for all the stores together.
+        """
         events = self.unit_events
         ready = set()
         for station in events.asking:
@@ -585,11 +592,11 @@ def conditional_routines() -> list[str]:
 
 
 def turn_for_crew(station: Station) -> tuple[float, int]:
-    """The sort key of stations that want a crew member: by rank, then by when the next job joined."""
+    """The sort key of stations that want a crew member: their `rank`, then when the next job joined."""
     return station.rank, station.queue.first().order
 
 
 def turn_for_units(station: Station) -> tuple[float, float, int]:
-    """The sort key of stations that want units: by rank, then the next job's priority, then its joining."""
+    """The sort key of stations that want units: `rank`, the next job's priority, then when it joined."""
     job = station.queue.first()
     return station.rank, job.source.priority, job.order

@@ -4,10 +4,10 @@ Given `service = exp(5)`, this module finds the *cause*, "a distribution is a ta
 `service = { dist = "exponential", mean = 5 }`. The module `advice` puts both into an error message for the
 user to check. No model is ever run on a guess.
 
-The entry points are the three `mended_` functions. They use `_Reader`, a forgiving recursive-descent parser
-for keys, brackets and quotes. It hands each *bare* value, meaning one without quotes or brackets, to
-`_ValueGuesser`, which understands what people type, such as `1,5`, `90%` or `5 min`. Whenever either class
-accepts something that TOML forbids, it notes a cause.
+Begin at `mended_lines` or `mended_value`. Both use `_Reader`, a forgiving recursive-descent parser for keys,
+brackets and quotes. It hands each *bare* value, meaning one without quotes or brackets, to `_ValueGuesser`,
+which understands what people type, such as `1,5`, `90%` or `5 min`. Whenever either class accepts something
+that TOML forbids, it notes a cause.
 """
 
 import ast
@@ -228,7 +228,8 @@ class _Reader:
     def _pair(self, outer: str) -> tuple[str, Any]:
         """Read one `key = value` within braces. `outer` is the key to which the braces belong."""
         keys = self._keys_and_equals()
-        # In `to = { crew = 50% }`, "crew" is the name of a station and not the key that takes text.
+        # How a value is guessed depends on its key: that of `crew`, for example, is always text. But the keys
+        # within these three tables are the user's names. In `to = { crew = 50% }`, "crew" is a station.
         holds_names = outer in ("to", "take", "give")
         value = self.value("" if holds_names else keys[-1], "}", decimal_commas=True)
         for key in reversed(keys[1:]):  # `a.b = 1` means `a = { b = 1 }`
@@ -379,7 +380,7 @@ _OPERATORS: dict[type, Callable[[Any, Any], Any]] = {
 }
 # The value of these keys is text, even if it looks like a number or a time.
 _TEXT_KEYS_OF_MODELS = {"name", "description", "to", "to_shortest", "jockeying", "crew", "generator", "ties"}
-_TEXT_KEYS_OF_FILES = {
+_TEXT_KEYS_OF_DATA_FILES = {
     "file",
     "column",
     "sheet",
@@ -391,8 +392,9 @@ _TEXT_KEYS_OF_FILES = {
     "timezone",
     "unit",
 }
-_TEXT_KEYS = _TEXT_KEYS_OF_MODELS | _TEXT_KEYS_OF_FILES
-# All other keys of a model, except those that take a fixed word such as "fifo". Their value is never text.
+_TEXT_KEYS = _TEXT_KEYS_OF_MODELS | _TEXT_KEYS_OF_DATA_FILES
+# The keys whose value is never text. `TABLES` has the keys of each table of a model, and a key's `words` are
+# the fixed words that it takes, if any, such as "fifo".
 _NUMBER_KEYS = {name for keys in TABLES.values() for name, key in keys.items() if not key.words} - _TEXT_KEYS
 _LONGEST_VALUE = 200  # characters; a longer bare value is not tried as a number, a time and so on
 _FLAGS = {"true": True, "false": False, "yes": True, "no": False, "on": True, "off": False}
@@ -417,7 +419,8 @@ class _ValueGuesser:
         typed = [word for _, word in _AMOUNT.findall(code) + _RATE.findall(code)]
         words = stated if stated else typed
         self._units = sorted({_unit_named(word) for word in words}, key=lambda unit: unit.seconds)
-        # If only one unit is typed, the model's plain numbers may well be in another.
+        # If only one unit is typed, the model's plain numbers may well be in another. `_time` then takes the
+        # smallest unit in the value that it is converting.
         self._sure_of_unit = bool(stated) or len(self._units) > 1
 
     def note(self, cause: str) -> None:
@@ -583,7 +586,10 @@ class _ValueGuesser:
         return {"dist": dist, **parameters}
 
     def _parameters(self, text: str, wanted: Sequence[str]) -> dict[str, float] | None:
-        """Return the arguments of a call by name, or `None` unless each that is `wanted` has a number."""
+        """Return the arguments of a call by name, or `None` unless they are as many numbers as are `wanted`.
+
+        An argument without a keyword gets the name at its position in `wanted`.
+        """
         # A comma may be a decimal mark, so try semicolons first, then commas with a space, then any comma.
         splits = (re.split(mark, text) for mark in (";", r",\s", ","))
         arguments = next((parts for parts in splits if len(parts) == len(wanted)), None)
@@ -620,7 +626,7 @@ def _distribution_named(word: str) -> str | None:
     names = [name for name in PARAMETERS if name.startswith(word)]
     if word in _DISTRIBUTION_ALIASES:
         dist = _DISTRIBUTION_ALIASES[word]
-    elif len(word) > 2 and len(names) == 1:
+    elif len(word) > 2 and len(names) == 1:  # an abbreviation needs at least three letters
         dist = names[0]
     else:
         return None

@@ -11,7 +11,7 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from worldviews import datafiles as data
+from worldviews import datafiles
 from worldviews.errors import ModelError, bad_value, quote_value, spelling_hint
 from worldviews.model.advice import (
     decimal_comma_warnings,
@@ -70,7 +70,8 @@ def load(path: StrPath) -> Model:
     name = file.stem.encode(errors="replace").decode()  # a file's name need not be valid Unicode
     is_json = file.suffix.lower() == ".json"
     try:
-        return _build(text, name, file.parent, is_json).from_file(label)
+        model = _build(text, name, file.parent, is_json)
+        return model.from_file(label)  # a copy whose later error messages name the file
     except ModelError as error:
         raise error.in_file(label) from None
 
@@ -91,14 +92,14 @@ def _find(label: str) -> Path:
 def as_model(model: Model | StrPath) -> Model:
     """Return `model` itself if it is a `Model`, and otherwise load it from that path or bundled name."""
     if isinstance(model, Model):
-        # A model made in Python may have keys that no kernel knows. `derived` runs the check only once for
-        # each model, though every replication calls this function.
+        # A model made in Python may have keys that no kernel knows, which `check_declared` refuses. Every
+        # replication calls this function, so `derived` is used to run the check only once for each model.
         model.derived(check_declared)
         return model
     if isinstance(model, str | os.PathLike):
         return load(model)
-    # A simulation written in Python, or a list of them, gets a more helpful error. Their classes import this
-    # module and so cannot be imported here. They are recognised by a class attribute instead.
+    # A program, or a list of programs, gets a more helpful error. The modules that define programs import
+    # this one, so `isinstance` cannot be used here. A program is recognised by a class attribute instead.
     first = model[0] if isinstance(model, list | tuple) and model else model
     if getattr(type(first), "_is_written_by_hand", False):
         raise bad_value(repr(model), f"is written by hand, {_NEEDS_A_MODEL_FILE}", "model")
@@ -119,18 +120,19 @@ def _build(text: str, name: str, folder: Path, is_json: bool = False) -> Model:
     is_json = is_json or text.lstrip().startswith("{")
     # This context variable says where data files are. It is set before parsing, because after a syntax error
     # `toml_advice` builds a corrected model to test its advice.
-    token = data.model_folder.set(folder)
+    token = datafiles.model_folder.set(folder)
     try:
         written = _parse_json(text) if is_json else _parse_toml(text)
         keys = {"name": name, **written}  # a `name` key in the text overrides the default
         try:
             return Model.from_dict(keys)
         except ModelError as error:
+            # Add a suggested correction to the error, written in the syntax that the user chose.
             raise with_advice(error, keys, spell_in_json if is_json else spell_in_toml) from None
     except RecursionError:
         raise ModelError("is nested too deeply to be a model") from None
     finally:
-        data.model_folder.reset(token)
+        datafiles.model_folder.reset(token)
 
 
 def _parse_toml(text: str) -> dict[str, Any]:

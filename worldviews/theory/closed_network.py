@@ -1,9 +1,9 @@
 """Solves closed networks, in which a fixed number of jobs circulate among the stations for ever.
 
 The classic case is machine repair, where machines alternate between running and being repaired.
-`exact.theory` calls `solve_closed` if `is_closed` holds. That checks the assumptions of the Gordon-Newell
+If `is_closed` holds, `exact.theory` calls `solve_closed`, which checks the assumptions of the Gordon-Newell
 theorem, finds how often each station is visited, and passes the result to `formulas.gordon_newell`. Any check
-that fails raises `NotExactError` with the key to blame.
+that fails raises `NotExactError`, with the path of the model's key that is at fault.
 
 `network.visitors` maps each station that jobs can reach to the sources whose jobs come there.
 """
@@ -18,8 +18,8 @@ from worldviews.theory import formulas
 from worldviews.theory.moments import moments
 from worldviews.theory.network import FIFO_OR_LIFO, Flow, Network, NotExactError, SolvedStation
 
-_MOST_TERMS = 2e7  # the most terms that `gordon_newell` is asked to add up, which takes about a second
-_MOST_VISITS = 1e100  # the largest ratio between the visits to two stations; a larger one could overflow
+_MOST_TERMS = 2e7  # limits the work of `gordon_newell` to about a second
+_MOST_VISITS = 1e100  # a station may be visited this many times more, or less, often than the first
 
 
 def is_closed(network: Network) -> bool:
@@ -76,7 +76,7 @@ def _population(network: Network) -> dict[str, int]:
 
 
 def _check_network(network: Network, jobs: int) -> None:
-    """Refuse a network with so many `jobs` if the theorem does not hold, or solving would take too long."""
+    """Refuse the network, with `jobs` in it, if the theorem does not hold or solving would be slow."""
     names = list(network.visitors)
     for name in names:
         _check_station(network, name, jobs)
@@ -115,8 +115,8 @@ def _check_station(network: Network, name: str, jobs: int) -> None:
 def _visit_ratios(network: Network, names: list[str], source: str) -> list[float]:
     """Return the mean number of visits to each station in `names`, for each visit to the first.
 
-    With P[i][j] the probability of going from station i to j, the visits v solve the traffic equations v[j] =
-    Σ v[i] P[i][j]. These fix v only up to a factor, so the first equation is replaced by v[0] = 1.
+    With P[i][j] the probability of going from station i to j, the visits v solve the traffic equations
+    v[j] = Σ v[i] P[i][j]. These fix v only up to a factor, so the first equation is replaced by v[0] = 1.
     """
     index = {name: position for position, name in enumerate(names)}
     equations = np.eye(len(names))  # row j holds the coefficients of v[j] - Σ v[i] P[i][j]
@@ -131,6 +131,7 @@ def _visit_ratios(network: Network, names: list[str], source: str) -> list[float
         visits: list[float] = np.linalg.solve(equations, right_side).tolist()
     except np.linalg.LinAlgError:
         raise too_small from None
+    # Ratios beyond these bounds could overflow or underflow later.
     if not all(1 / _MOST_VISITS < count < _MOST_VISITS for count in visits):
         raise too_small
     return visits

@@ -3,8 +3,8 @@
 Begin at `theory`. It picks a solver, which returns a `SolvedStation` for each station that it can solve, or
 raises `NotExactError` with the reason why no formula applies. A solved station has a `Flow` for each source:
 the `rate` at which that source's jobs are served there, and their mean `wait`, `work` (time in service) and
-`interrupted` time. Jobs that renege, or give up waiting, are counted apart, in `reneging_rate` and
-`reneging_queue`.
+`interrupted` time (back in the queue during a repair). Jobs that renege, or give up waiting, are counted
+apart: `reneging_rate` is their rate, and `reneging_queue` is the mean number of them in the queue.
 
 The other statistics follow from the flows by Little's law: the mean number of jobs in any state is their rate
 times their mean time in that state. The last section shows the values next to a simulation's estimates.
@@ -127,7 +127,7 @@ def _theory_name(network: Network, solved: Mapping[str, SolvedStation]) -> str |
     """Return the textbook name of the whole model if it has one, and otherwise list the solved stations."""
     if not solved:
         return None
-    if len(solved) == len(network.visitors):
+    if len(solved) == len(network.visitors):  # every station that jobs can reach is solved
         # There are links if some station gets jobs from a station, and not only from sources.
         has_links = any(network.routes.feeders[name] for name in solved)
         if is_closed(network) or (len(solved) == 1 and not has_links):
@@ -169,7 +169,7 @@ def _all_values(network: Network, solved: Mapping[str, SolvedStation]) -> dict[s
 def _station_values(model: Model, station: Station, solved: SolvedStation) -> dict[str, float]:
     flows = solved.flows.values()
     rate = math.fsum(flow.rate for flow in flows)
-    # By Little's law, rate × time gives the mean jobs in service, and the mean waiting that will be served.
+    # By Little's law, rate × time gives a mean number of jobs. `served_queue` leaves out those that renege.
     busy = math.fsum(flow.rate * flow.work for flow in flows)
     served_queue = math.fsum(flow.rate * (flow.wait + flow.interrupted) for flow in flows)
     queue = served_queue + math.fsum(flow.reneging_queue for flow in flows)
@@ -199,7 +199,7 @@ def _values_of_sources(
     """
     flows = []
     exit_rates = []
-    some_leave_after_a_service = False
+    may_be_turned_away_midway = False
     for source in sources:
         for name in sorted(network.routes.visited[source] - {EXIT}):
             if name not in solved:
@@ -207,10 +207,10 @@ def _values_of_sources(
             flow = solved[name].flows[source]
             flows.append(flow)
             exit_rates.append(flow.rate * route_chances(network.route(name, source)).get(EXIT, 0.0))
-            turns_jobs_away = any(solved[name].unserved.values())
+            turns_jobs_away = any(solved[name].unserved.values())  # some are lost, balk or renege
             follows_a_station = bool(network.routes.feeders[name])
             if turns_jobs_away and follows_a_station:
-                some_leave_after_a_service = True
+                may_be_turned_away_midway = True
     if not flows:
         return {}
 
@@ -224,7 +224,7 @@ def _values_of_sources(
     }
     # A run measures the time in system only for jobs that exit. If a job can be served at one station and
     # turned away at the next, `served_jobs` includes its time too, so Little's law would not give that mean.
-    if throughput and not some_leave_after_a_service:
+    if throughput and not may_be_turned_away_midway:
         values["mean_time"] = served_jobs / throughput
     return values
 

@@ -25,13 +25,13 @@ from worldviews.theory.moments import Moments, mixture
 
 Floats = NDArray[np.float64]
 
-# A utilization between these two bounds is treated as exactly 1, to allow for rounding errors.
+# Callers treat a utilization between these two bounds as exactly 1, to allow for rounding errors.
 JUST_BELOW_ONE = 1 - 1e-9
 JUST_ABOVE_ONE = 1 + 1e-9
 
 MOST_STATES = 2_000_000  # the largest number of jobs at a station for which a probability is computed
 
-# `birth_death` ignores the states whose probability is below exp(-60) times that of the likeliest state.
+# `birth_death` may ignore the states whose probability is below exp(-60) times that of the likeliest state.
 _NEGLIGIBLE = 60
 # With a capacity, the probability of being full is reported however small it is. So only states below
 # exp(-800), which is 0 as a float, are ignored.
@@ -46,11 +46,11 @@ class JobClass(NamedTuple):
 
 
 class Occupancy(NamedTuple):
-    """The long-run state of a station, and the probability of each thing that can become of an arrival."""
+    """The long-run state of a station, and the probabilities of the four outcomes for an arrival."""
 
     busy: float  # the mean number of jobs in service
     queue: float  # the mean number of jobs waiting
-    lost: float = 0.0
+    lost: float = 0.0  # it does not balk, but finds the station full
     served: float = 1.0
     balked: float = 0.0
     reneged: float = 0.0
@@ -80,8 +80,8 @@ def erlang_b(load: float, servers: int) -> float:
 def erlang_c_queue(load: float, servers: int) -> float:
     """Return the mean queue of M/M/c, for ρ below 1: Lq = C ρ / (1 - ρ).
 
-    C is the probability of having to wait. Erlang's C formula gives it from Erlang's B: C = B / (1 - ρ + ρ
-    B).
+    C is the probability of having to wait. Erlang's C formula gives it from the B of `erlang_b`:
+    C = B / (1 - ρ + ρ B).
     """
     rho = load / servers
     lost = erlang_b(load, servers)
@@ -163,7 +163,7 @@ def birth_death(
         busy,
         queue,
         lost=float(chances[-1] * joining[-1]) if most_jobs == capacity else 0.0,
-        served=min(busy / load, 1.0),
+        served=min(busy / load, 1.0),  # services end at the rate μ × busy, and jobs arrive at the rate λ
         balked=float(chances @ (1 - joining)),
     )
     if not impatience or most_jobs <= servers:
@@ -210,14 +210,15 @@ def _solve_chain(
 def _queue_of_served_jobs(chain: _Chain, load: float, servers: int) -> float:
     """Return the mean number of waiting jobs that will be served in the end, rather than renege.
 
-    Take a job that joins as the n-th, with n > c. It moves up from place k at the rate death(k-1), and
-    reneges at the rate θ/μ, so it moves up first with the probability death(k-1) / death(k), after a mean
-    time of 1 / death(k). Over the places from n down to c+1, these probabilities multiply to c / death(n),
-    and the times add up. By Little's law, the queue is the rate of such jobs times their wait.
+    Take a job that joins as the n-th, with n > c. In place k, it moves up when one of the k-1 jobs ahead
+    leaves, at the rate death(k-1). It reneges at the rate θ/μ, and the two rates add up to death(k). So it
+    moves up with the probability death(k-1) / death(k), after a mean time of 1 / death(k). Over the places
+    from n down to c+1, these probabilities multiply to c / death(n), and the times add up. By Little's law,
+    the queue is the rate of such jobs times their wait.
     """
     # These arrays have an entry for each n from c+1 up.
     death_rates = chain.death_rates[servers + 1 :]
-    joins_as_nth = (chain.chances * chain.joining)[servers:-1]
+    joins_as_nth = (chain.chances * chain.joining)[servers:-1]  # an arrival finds n-1 jobs, and joins
     joins_and_is_served = joins_as_nth * servers / death_rates
     wait_if_served = np.cumsum(1 / death_rates)
     return load * float(joins_and_is_served @ wait_if_served)
@@ -235,6 +236,7 @@ def gordon_newell(demands: Sequence[float], servers: Sequence[float], jobs: int)
     The weights could overflow, so they are kept as logarithms, and multiplied by adding.
     """
     weights = [_log_weights(demand, count, jobs) for demand, count in zip(demands, servers, strict=True)]
+    # Each station's G combines the stations listed before it with those listed after it.
     before = _running_convolutions(weights)
     after = _running_convolutions(weights[::-1])[::-1]
     stations = []
@@ -277,7 +279,7 @@ def _convolve(first: Floats | None, second: Floats | None) -> Floats | None:
 
 
 def _log_running_products(factors: Floats) -> Floats:
-    """For the factors x, y, ..., return the logarithms of 1, x, x y, ... The products could overflow."""
+    """For the factors x, y, ..., return the logarithms of 1, x, x y, ..., which cannot overflow."""
     with np.errstate(divide="ignore"):  # a factor of 0 is allowed, and gives minus infinity
         return np.append(0.0, np.cumsum(np.log(factors)))
 

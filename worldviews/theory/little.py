@@ -24,6 +24,7 @@ _NOTES = {
     "unclear": "unclear: jobs that were never observed would have had to stay longer than any that was.",
     "fails": "fails: no job left out can explain the difference. The trajectory or its statistics are wrong.",
 }
+# The statistics that are summed when several stations are checked as one.
 _ADDITIVE_STATISTICS = (
     "arrived",
     "finished",
@@ -41,7 +42,7 @@ class _Observations(NamedTuple):
 
     mean_jobs: float
     mean_time: float
-    max_time: float
+    max_time: float  # the longest time of an observed job
     observed: int  # the number of jobs whose time is in `mean_time`
     from_warmup: int  # an upper bound on the jobs that were present when the warm-up ended
     unobserved: int  # an upper bound on the unobserved jobs
@@ -50,10 +51,11 @@ class _Observations(NamedTuple):
 def littles_law(stats: Mapping[str, Any]) -> dict[str, Any]:
     """Compare the mean number of jobs with rate × mean time, wherever a job's time was observed.
 
-    The result has two keys. `checks` holds, for `system` and each `stations.X`, the measured `mean_jobs`, the
-    `rate` and `mean_time`, the range from `low` to `high` that the law allows, and a `verdict`: holds,
-    unclear or fails. Stations among which jobs have changed queues share the one check `jockeying`. `holds`
-    is false if any check fails, which cannot happen in a correct run.
+    The result has two keys. `holds` is false if any check fails, which cannot happen in a correct run.
+
+    `checks` has, for `system` and each `stations.X`, the measured `mean_jobs`, `rate` and `mean_time`, the
+    range of `mean_jobs` from `low` to `high` that the law allows, and a `verdict`: "holds", "unclear" or
+    "fails". Stations among which jobs have changed queues share the one check `jockeying`.
     """
     checks = {}
     warmup = stats["warmup"]
@@ -71,9 +73,10 @@ def _observe_system(stats: Mapping[str, Any]) -> _Observations:
     system = stats["system"]
     exited = system["exited"]
     joined_without_exit = system["in_system"] + system["reneged"] + system["scrapped"]
-    refused = system["lost"] + system.get("balked", 0)
+    refused = system["lost"] + system.get("balked", 0)  # only a model with balking has that key
     # A job that is refused at its first station has spent no time in the system. A job that is refused later
-    # has, and is unobserved. It must have finished a service that led to no exit, which limits their number.
+    # has, and is unobserved. Each such job has finished a service without exiting, so their number is at most
+    # the number of those finishes.
     finishes_without_exit = sum(station["finished"] for station in stats["stations"].values()) - exited
     # If more jobs have left or remain than were created, the surplus was present when the warm-up ended.
     accounted_for = joined_without_exit + refused + exited
@@ -138,8 +141,9 @@ def _check(place: _Observations, warmup: float, length: float) -> dict[str, Any]
     # Each observed job from the warm-up can make `by_law` too high, by the time that it spent in the warm-up.
     from_warmup = min(max(place.from_warmup, 0), place.observed)
     low = max(by_law - from_warmup * min(place.max_time, warmup) / length, 0.0)
-    # Each unobserved job makes `by_law` too low. It has probably stayed no longer than `max_time`, which
-    # gives `high`, and certainly no longer than `length`. Between the two bounds, the verdict is "unclear".
+    # Each unobserved job makes `by_law` too low, by its stay divided by `length`. That stay is probably at
+    # most `max_time`, which gives `high`, and certainly at most `length`, which gives `highest_possible`.
+    # Between these two bounds, the verdict is "unclear".
     high = by_law + place.unobserved * min(place.max_time / length, 1.0)
     highest_possible = by_law + place.unobserved
 

@@ -16,6 +16,10 @@ a record, or waits without a record until it is admitted or lost later in the in
 checking the order, it tracks the jobs that wait without a record, and `instant.doors_known` is true.
 Otherwise such jobs are *unseen*, and the checks allow both for their being at the door and for their not
 having come yet.
+
+Timers count in *ticks* of the model's clock, and `timers.record_time` is the present time as the records give
+it. Each drawn duration is a `Bounds`, the least and the most that it can be. The two are equal if
+`draws.known`, which means that the run used the model's own random streams. `NEVER` is an infinite `Bounds`.
 """
 
 import math
@@ -57,7 +61,7 @@ class Replay:
         self, model: Model, timers: Timers, draws: PossibleDraws, report: ReportViolation, logs_exits: bool
     ):
         self.timers = timers
-        self.draws = draws  # gives the next random draw of any key, by the key's path in the model
+        self.draws = draws  # draws by a path in the model, such as "stations", "desk", "service"
         self.report = report
         self._logs_exits = logs_exits
         # The shortest queue is the one with the fewest jobs or, by "excess", the fewest beyond its servers.
@@ -65,7 +69,7 @@ class Replay:
 
         crews = _supplies(model.crews)
         self.units = _supplies({**model.pools, **model.stocks})  # the pools and stocks, by name
-        self.pools = model.pools
+        self.pools = model.pools  # a job borrows the units of a pool, but uses up those of a stock
         self.sources = [Source(index, name, spec) for index, (name, spec) in enumerate(model.sources.items())]
         self.stations = [
             Station(index, name, spec, crews, self.units)
@@ -81,7 +85,7 @@ class Replay:
         # Resident jobs are part of the plant, such as a supplier. They count in neither of the next two.
         self.non_residents = 0  # how many jobs are in the system
         self.departures = 0  # how many jobs have exited
-        self.sequence_numbers = count(1)  # gives each joining of a queue, and each failure, its place in time
+        self.sequence_numbers = count(1)  # numbers the joinings of queues, and the failures, in their order
 
         self.instant = Instant([], [])  # the auditor replaces this at each new time
         # An ordered set of the jobs that must have another record in this instant, because they are on their
@@ -111,7 +115,7 @@ class Replay:
         patience = self._draw_on_joining(job, station)
         job.station = station
         job.join_order = next(self.sequence_numbers)
-        job.blocked_at = math.nan
+        job.blocked_at = math.nan  # it is not blocked
         job.started = False
         tie_break = (station.index, job.join_order)  # the order of jobs whose patience ends at the same time
         job.patience_timer = self.timers.set("renege", job, tie_break, patience)
@@ -230,8 +234,9 @@ class Replay:
         if not self.timers.may_be_due(timer):
             self.report("timing", f"{what} is due {self.timers.when(timer)}", timer.step)
         elif self.timers.exact and timer.latest < math.inf:
-            # Timers count in ticks, and two tick values that differ in their last bit can convert to the same
-            # time in the records. Move to this timer's own tick, from which the next timers must be counted.
+            # With `exact`, times must match bit for bit. But two tick values that differ in their last bit
+            # can convert to the same time in the records. Move to this timer's own tick, from which the next
+            # timers must be counted.
             self.timers.now = max(self.timers.now, timer.latest)
         self.timers.cancel(timer)
 
@@ -264,7 +269,7 @@ class Replay:
         time_allowed = self.draws.duration(source.spec.due, "sources", source.name, "due")
         due_date = self.timers.after(time_allowed)
         destinations = self.draws.destinations(source.spec, "sources", source.name)
-        job = Job(source, number, due_date, source.spec, destinations)
+        job = Job(source, number, due=due_date, route=source.spec, destinations=destinations)
         first_row = self.instant.next_row(source, number)
         if first_row is not None:
             job.target = self.stations[first_row.station]
@@ -298,10 +303,11 @@ class Replay:
         self.awaiting_record[job] = None
 
     def _reach(self, job: Job, station: Station, balks: bool = False) -> None:
-        """A job on its way has reached `station`. Check its choice of station, and whether it may balk."""
+        """A job on its way has reached `station`. Check its choice of station, and of whether to balk."""
         instant = self.instant
         job.target = station
         self._check_destination(job, station.name)
+        # The two `coming_from_` counters hold the jobs that have yet to reach each station in this instant.
         if job.station is not None:
             # The job comes from a station, and its choice of the shortest queue was checked when it finished.
             instant.coming_from_stations[station.index] -= 1
@@ -362,11 +368,12 @@ class Replay:
         self.changed_stations.update(supply.stations)  # a job there may have been waiting for these units
 
     def draw_work(self, job: Job, station: Station) -> None:
-        """Draw a job's service time.
+        """Draw a job's `work`, which is its service time.
 
         If each server of the station has its own distribution, there is nothing to draw until the job has a
         server. The work is then set to `NEVER`, and is drawn when the job starts.
         """
+        # `settings` is the station's `by_source` entry for this job if that sets the key, or else its `spec`.
         settings, path = station.settings_for(job.source, "service")
         job.work = job.work_left = self.draws.duration(settings.service, *path, "service")
 
@@ -415,7 +422,7 @@ class Replay:
             lengths += self._other_lengths_found(station, chances, balks)
             if self.instant.destination_records[station.index] != 1:
                 # Several jobs came in this instant, and may have drawn in another order than their records.
-                uniform = None
+                uniform = None  # the draw is unknown, so only a chance of 0 or 1 can rule a choice out
         problem = choices.balking_problem(job, balks, chances, lengths, uniform)
         if problem:
             self.report("balking", problem)
@@ -456,6 +463,7 @@ class Replay:
                 break
             # A blocked job has a known place in the line. Any other job came at some unrecorded point of this
             # instant, so it is surely behind only the jobs that blocked at an earlier time.
+            # `blocked_at` is NaN for a job that is not blocked, which makes the comparison false.
             if job.status == BLOCKED or other.blocked_at < self.timers.record_time:
                 ahead += 1
         return ahead

@@ -2,7 +2,7 @@
 
 The books record where every job is, which servers are free, and how many units are left in each pool and
 stock. Nothing here holds a clock, sets a timer or triggers a step. Each kernel does those things in its own
-way, which is why their agreement is evidence that they are right.
+way, which is why the kernels' agreement is evidence that each is right.
 
 Begin with `System`, which builds all the books of one run from a model.
 """

@@ -4,7 +4,8 @@ A run lays the model out as C structs, and then calls the machine code of the lo
 again. The loop can neither allocate memory nor call Python, so it returns `PAUSED` whenever it needs more
 memory or random draws, or has written a *chunk* of records to its buffer, the *page*. This file answers those
 requests, hands the records to the recorder, and calls the loop again. Ctrl-C takes effect during such a
-pause.
+pause. The root of the structs is a `Simulation`, and their memory belongs to a `Supplies`, which also has the
+*handlers*, the Python functions that answer requests.
 
 The loop is compiled twice. The version for *plain* models, which use only the commonest features, is faster
 because the code for all other features is left out of it.
@@ -36,7 +37,7 @@ _COLUMNS = [
     (dtype, getattr(Page, name).offset) for name, dtype in zip(FIELD_KINDS[Page], DTYPES, strict=True)
 ]
 
-# A model is plain if it keeps to these features, and gives its jobs no due dates.
+# A model is plain if it keeps to these features. It must also have no due dates, which no feature stands for.
 _PLAIN_FEATURES = {
     "batch",
     "departures",
@@ -77,7 +78,7 @@ class CompiledKernel:
     features = ALL_FEATURES
 
     def run(self, model: Model, draws: Draws, recorder: Recorder) -> None:
-        idle = model.derived(_IdleSimulations)  # The model caches this object.
+        idle = model.derived(_IdleSimulations)  # `derived` makes this once for each model, and caches it.
         simulation = idle.take() or _BuiltSimulation(model, draws)
         simulation.run(draws, recorder)
         idle.give_back(simulation)
@@ -98,11 +99,11 @@ class _BuiltSimulation:
             self._supplies.start(draws)
             while self._loop(address(sim)) == PAUSED:
                 self._answer_requests(draws.clock, pages, recorder)
-                if sim.written >= CHUNK:
+                if sim.written >= CHUNK:  # `written` counts the records on the page.
                     pages.pass_on(recorder)
             recorder.write(pages.copy_first(sim.written))
         finally:
-            self._supplies.stop()
+            self._supplies.stop()  # This restores every struct to time 0.
 
     def _answer_requests(self, clock: Clock, pages: "_Pages", recorder: Recorder) -> None:
         """Call each handler that the last step has asked for, such as one that refills a buffer of draws."""
@@ -121,7 +122,7 @@ class _BuiltSimulation:
 
 
 class _IdleSimulations:
-    """The built simulations of one model that no run is using. Each thread's run needs its own."""
+    """The built simulations of one model that no run is using. Runs in several threads need one each."""
 
     def __init__(self, model: Model | None = None):
         """`Model.derived` makes one of these for each model, and passes the model, which is not needed."""
@@ -152,7 +153,7 @@ class _Pages:
         self._previous_page: np.ndarray[Any, Any] | None = None  # held only so that it is not freed
         # Each view refers to the page, so a higher count than this means that a sink has kept some records.
         self._own_references = sys.getrefcount(self._page)
-        sim.set(page=self._page, full_page=self._page)
+        sim.set(page=self._page, full_page=self._page)  # `set` stores only the array's address.
 
     def copy_first(self, count: int) -> Records:
         """Return a copy of the first `count` records, so that a short trace does not keep a whole page."""

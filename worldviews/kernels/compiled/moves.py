@@ -4,10 +4,14 @@
 action adds its station or crew to the sets of *candidates*, from which the loop picks the next step to try.
 It does so either directly or through `queues.note_change`.
 
-A job that finds a station full waits at its *door*, and is *blocked* if it keeps its last server meanwhile.
-`draw` returns the next value of a random stream. `ask_python` has Python do something before the next step,
-such as allocate memory. A function is copied into every caller unless it is marked `inline_optional`. The
-structs are those of `state`, and times are in ticks.
+This code is compiled to machine code, and works on the structs of `state`. A field that does not apply, such
+as the `patiences` of a station where jobs never give up, is null and tests as false. `draw` returns the next
+value of a random stream. `ask_python` has Python do something before the next step, such as allocate memory.
+A function is inlined into every caller unless it is marked `inline_optional`.
+
+A job that finds a station full waits at its *door*, and is *blocked* if it keeps its last server meanwhile. A
+job's `work` is its whole service time, and `left` is the part that it still needs. Times are in ticks of the
+model's clock.
 """
 
 from math import inf
@@ -72,7 +76,7 @@ def new_job(sim: Simulation, source: Source) -> Job:
     job.source = source
     job.number = source.made
     job.due_date = sim.now + draw(sim, source.dues) if source.dues else inf
-    if not source.resident:  # A resident is part of the plant, and keeps no run going.
+    if not source.resident:  # Resident jobs are part of the plant, and `customers` counts only the others.
         sim.customers += 1
     return job
 
@@ -108,7 +112,7 @@ def draw_target(sim: Simulation, route: Route) -> Station:
 def shortest(route: Route) -> Station:
     """Return the station that a job picks on a `to_shortest` route. The first listed wins a tie."""
     best = route.targets[0]
-    for index in range(1, route.shortest_of):
+    for index in range(1, route.shortest_of):  # `shortest_of` is the length of `targets`.
         if _is_shorter(route, route.targets[index], best):
             best = route.targets[index]
     return best
@@ -141,6 +145,7 @@ def balks(sim: Simulation, job: Job, station: Station) -> bool:
     visit, jobs = visit_of(station, job), station.present + station.at_door
     if not visit.balk_draws:
         return False
+    # The last chance in the list holds for all greater numbers of jobs.
     chance = visit.balk_chances[jobs if jobs < visit.last_balk_index else visit.last_balk_index]
     return draw(sim, visit.balk_draws) < chance
 
@@ -206,6 +211,7 @@ def free_place(sim: Simulation, station: Station) -> None:
 
 
 def is_on_duty(server: Server) -> bool:
+    """Whether the server is on duty. With `on_duty` equal to n, those on duty are the servers 1 to n."""
     return not server.station.shifts or server.number <= server.station.on_duty
 
 
@@ -226,7 +232,7 @@ def serve(sim: Simulation, server: Server) -> None:
         add_to_preemptable(sim, job)
     if station.failure_mode == state.BUSY:  # The server's uptime runs only during service.
         set_timer(sim, server.failure, sim.now + server.uptime)
-    elif station.failure_mode == state.CHANCE:
+    elif station.failure_mode == state.CHANCE:  # Each service has a fixed probability of a failure.
         _draw_failure(sim, server, job)
 
 
@@ -255,7 +261,8 @@ def _round(number: float) -> float:
 
 def add_to_preemptable(sim: Simulation, job: Job) -> None:
     # The heap has its least entry on top. Negating both keys puts there the job with the highest priority
-    # number, which is the least urgent, and of those the last to join.
+    # number, which is the least urgent, and of those the last to join. The job's `station_handle` tracks its
+    # position in the heap, so that it can be removed.
     push(sim, job.station.preemptable_jobs, job.station_handle, -job.source.priority, -job.order)
 
 
@@ -306,7 +313,7 @@ def depart(sim: Simulation, server: Server) -> None:
     server.job.server = NULL
     server.job = NULL
     if not server.down and is_on_duty(server):
-        add(station.idle, server.number - 1)
+        add(station.idle, server.number - 1)  # The set counts servers from 0.
     free_place(sim, station)
     queues.note_change(sim, station)
 
@@ -314,7 +321,7 @@ def depart(sim: Simulation, server: Server) -> None:
 # Units. A *store* is a pool, whose units jobs borrow, or a stock, whose units they use up or make. A *lot* is
 # some units of one store. What a station takes or gives, and what a job holds, are linked lists of lots.
 
-# A stock that is only ever added to stops at this level, so as not to overflow. No run could take so many.
+# A stock stops growing at this level, so that its 64-bit count cannot overflow. No run could use it up.
 _HIGHEST_LEVEL = 2**62
 
 
@@ -329,7 +336,7 @@ def take_units(sim: Simulation, job: Job, station: Station) -> None:
                 lot = _new_lot(sim, job, wanted.store)
             lot.units += wanted.units
         wanted = wanted.next
-    if sim.lots_to_spare < 0:  # The unused lots might not be enough for the next start.
+    if sim.lots_to_spare < 0:  # This counts the unused lots, less the most that one start may need.
         ask_python(sim, sim.add_lots_handler)
 
 
@@ -369,7 +376,8 @@ def _add_to_store(sim: Simulation, store: Store, units: int) -> None:
     index = 0
     while store.takers[index]:  # A null ends the array.
         station = store.takers[index]
-        if station.waiting and not is_in_heap(station.ready_handle):  # It is not yet known to be ready.
+        # A station that is already in the heap of ready stations needs no second look.
+        if station.waiting and not is_in_heap(station.ready_handle):
             queues.update_readiness(sim, station)
         index += 1
 

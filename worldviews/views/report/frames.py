@@ -39,9 +39,9 @@ _SERVERS_SHOWN = 6
 _JOBS_SHOWN = 6
 _RECORDS_SHOWN = 3
 _STATIONS_HIGHLIGHTED = 8
-# Each frame reads every station, job and pending item, which is slow in a large model. So a recording stops
-# early when it has read this many in all, though never before `_FEWEST_STEPS`.
-_MOST_ITEMS_READ = 3_000_000
+# Each frame reads the whole state, which is slow in a large model. So a recording stops early when the reads
+# of all its frames reach either of the next two limits, though never before `_FEWEST_STEPS`.
+_MOST_ITEMS_READ = 3_000_000  # an item is a job, a server, or a pending event or timer
 _MOST_STATIONS_READ = 40_000
 _FEWEST_STEPS = 40
 
@@ -78,9 +78,11 @@ class Frame:
 class Recording(Watcher):
     """The frames of at most `most_steps` steps of the kernel or program that `kernel` names.
 
-    Steps that end before the record with the index `first_record` get no frame, so that an excerpt can begin
-    in the middle of a long instant. `marked_record` is the index of the first record at which the kernels
-    differ, if any. It is highlighted, and is shown even if its step has too many records to list.
+    With `native`, simultaneous steps go in the textbook order of the kernel's world view.
+
+    Steps get no frame until the run has written `first_record` records, so that an excerpt can begin in the
+    middle of a long instant. `marked_record` is the index of the first record at which the kernels differ, if
+    any. That record is highlighted, and is shown even if its step has too many records to list.
     """
 
     def __init__(
@@ -100,6 +102,7 @@ class Recording(Watcher):
         self._probe = probe_of(kernel, native=native, model=model)
         self._model = model
         self._names = Names.of(model)
+        # `_view` is the world view, such as "three-phase", which decides the wording of the lines.
         if isinstance(model, Model):
             self._view = kernel
             affordable_steps = _MOST_STATIONS_READ // len(model.stations)  # Each frame reads every station.
@@ -110,7 +113,7 @@ class Recording(Watcher):
         self._first_record = first_record
         self._marked_record = marked_record
         self._moment = Moment(0.0, 0)  # that of the latest step
-        self._pending: list[Pending] | None = None  # the pending items of the latest frame
+        self._pending: list[Pending] | None = None  # those of the latest frame, to tell which are new
         self._items_read = 0
         # If the latest frame is of a program's step that wrote no record, this has what is needed to undo the
         # frame: the moment before it, and its notes.
@@ -119,8 +122,8 @@ class Recording(Watcher):
     def run(self, start: float, end: float | None, *, known_to_fail: bool) -> None:
         """Record from time `start` to `end`, or to the end of the run if that is None.
 
-        If the comparison has already shown that the kernel fails, its error is ignored, and the frames up to
-        the failure are kept.
+        `known_to_fail` says that the comparison of the kernels has already met this kernel's error. The error
+        is then ignored, and the frames up to the failure are kept.
         """
         self._moment = Moment(start, 0)
         try:
@@ -134,7 +137,7 @@ class Recording(Watcher):
         self._probe.notes.clear()
 
     def moved(self, step: Step | None) -> None:
-        """Add a frame for `step`. It is None if the routine made no step, and the notes are then kept."""
+        """Add a frame for `step`. If the routine made no step, keep its notes for the next frame."""
         if step is None:
             return
         self._merge_recordless_step_into(step)
@@ -181,7 +184,7 @@ class Recording(Watcher):
             self._probe.notes[:] = earlier_notes + self._probe.notes
 
     def _is_full(self) -> bool:
-        if len(self.frames) > self._most_steps:
+        if len(self.frames) > self._most_steps:  # One frame is the opening state, and not a step.
             return True
         return self._items_read > _MOST_ITEMS_READ and len(self.frames) > _FEWEST_STEPS
 
@@ -206,7 +209,8 @@ class Recording(Watcher):
     def _frame_of_step(self, step: Step, notes: list[Note], clock_moved: bool) -> Frame:
         frame = self._frame(notes, moved_to=step.time if clock_moved else None)
         verbs = {note.verb for note in notes}
-        # Phase A moves the clock, B runs a bound event, and C runs an activity whose condition held.
+        # In the three-phase view, A moves the clock, B runs a timed (bound) event, and C runs an activity
+        # whose condition held.
         went_through = {"A": clock_moved, "B": "bound" in verbs, "C": "held" in verbs}
         frame.phases = "".join(phase for phase, passed in went_through.items() if passed)
         frame.written = range(step.first, step.first + len(step.records))
@@ -264,8 +268,8 @@ class _StationState(NamedTuple):
     waiting: int
     first_waiting: tuple[int, ...]  # the numbers of the jobs at the head of the queue
     at_door: int  # jobs that are outside because the station is full
-    first_servers: tuple[tuple[str, int], ...]  # the CSS class of each, and the number of its job or 0
-    # These count the servers in each state.
+    first_servers: tuple[tuple[str, int], ...]  # each server's CSS class, and its job's number or 0
+    # These count the servers in each state. A `down` server has failed, and an `off` server is off duty.
     serving: int
     blocked: int
     down: int

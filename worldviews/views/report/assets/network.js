@@ -1,12 +1,14 @@
 // Draws a model's network of sources and stations as SVG. Begin at the class `Network`.
 //
 // network.py supplies the nodes and the edges, and gives each node a rank, which is its distance from the
-// sources. The nodes stand on a grid, with the ranks in columns from left to right. If the page is too
-// narrow, the columns wrap like text, and each line of them is called a band. Links run only in the gutters
-// between columns and the gaps between rows, so none crosses a node.
+// sources. Each edge is drawn as a link, an arrow from the node at its `tail` to the node at its `head`.
+// The nodes stand on a grid, with the ranks in columns from left to right. If the page is too narrow, the
+// columns wrap like text, and each line of them is called a band. Links run only in the gutters between
+// columns and the gaps between rows, so none crosses a node.
 //
-// The page has two networks. The overview lists facts about each station. The live one, above the stepper,
-// shows each job and server as a chip, which is a small square or circle.
+// The page has two networks. The overview lists facts about each station. The live one stands above the
+// stepper, which takes the reader through a run step by step. It shows each job and server as a chip, which
+// is a small square or circle. The `look` of a chip or a line of text is its CSS class.
 //
 // All sizes are in pixels, before the zoom.
 "use strict";
@@ -20,7 +22,7 @@ const NARROWEST_NODE = 122;
 const WIDEST_NODE = 250;
 const WIDEST_EXIT = 104;
 const WIDE_NODE = 170;  // A wider node has larger chips, and the length of its queue beside its name.
-const QUEUE_COUNT_WIDTH = 62;
+const QUEUE_COUNT_WIDTH = 62;  // the room for that length
 const CHIP_ROW_HEIGHT = 26;
 const CHIP_GAP = 2;
 const PHONE_WIDTH = 500;
@@ -30,9 +32,9 @@ const ARROW_LENGTH = 6;
 const CORNER_RADIUS = 7;
 const MOST_LABELLED_EDGES = 24;  // A network with more has its labels only in tooltips.
 const LABEL_SPACING = { x: 8, y: 12 };  // the least room between two labels, and between their baselines
-const DETOUR_OFFSET = 10;  // A link that runs between rows meets its nodes this far from their middles.
+const DETOUR_OFFSET = 10;  // A link that runs between rows meets a node's side this far above or below its middle.
 const TRACK_SPACING = 3;  // The gap between two rows has three tracks for links, this far apart.
-const MANY_LINKS = 3;  // More than these, into one node or out of it, share a track.
+const MANY_LINKS = 3;  // A node has many links if more than this number come in, or go out.
 
 function svgElement(parent, tag, attributes = {}, text = "") {
   const element = document.createElementNS("http://www.w3.org/2000/svg", tag);
@@ -60,7 +62,7 @@ const BREAKS = [
   /(?:)/u,  // after any letter
 ];
 
-// Breaks a text into lines of at most `width`. Nothing of it is left out.
+// Breaks a text into lines no wider than `width`. The text is never shortened.
 function wrapped(text, width, font) {
   const fits = line => textWidth(line.trimEnd(), font) <= width;
   let pieces = [text];
@@ -142,7 +144,8 @@ class Network {
 
   draw() {
     const zoom = this.zoom();
-    this.layOut(Math.max(this.host.clientWidth / zoom - 2, NARROWEST_PAGE));
+    const slack = 2;  // The picture stays a little narrower than its host, which scrolls if it overflows.
+    this.layOut(Math.max(this.host.clientWidth / zoom - slack, NARROWEST_PAGE));
     const width = this.margin + Math.max(...this.boxes.map(box => box.left + box.width));
     const height = Math.max(...this.boxes.map(box => box.top)) + this.nodeHeight + this.rowGap;
     this.host.replaceChildren();
@@ -294,10 +297,11 @@ class Network {
   routeBetweenRows(link) {
     const { start, end } = this.endsOf(link);
     const { y, shift } = this.trackOf(link);
-    // The track's shift also moves one of the upright parts, so that links on different tracks stay apart.
+    // The upright parts stand within `margin` of their nodes, so that they fit at the picture's edge too.
+    // The track's shift also moves one of them, so that links on different tracks stay apart.
     const outX = start.x + this.margin * 0.4 + Math.min(shift, 0);
     const backX = this.boxes[link.head].left - this.margin * 0.75 + Math.max(shift, 0);
-    // Its ends move towards the track, to keep clear of the links that go straight across.
+    // The link's ends move towards the track, to keep clear of the links that go straight across.
     const startY = y < start.y ? start.y - DETOUR_OFFSET : start.y + DETOUR_OFFSET;
     const endY = y < end.y ? end.y - DETOUR_OFFSET : end.y + DETOUR_OFFSET;
     const corners = [[start.x, startY], [outX, startY], [outX, y], [backX, y], [backX, endY], [end.x, endY]];
@@ -316,6 +320,7 @@ class Network {
     const to = this.boxes[head];
     const above = (box, shift) => ({ y: box.top - this.rowGap / 2 + shift, shift });
     const below = (box, shift) => ({ y: box.top + this.nodeHeight + this.rowGap / 2 + shift, shift });
+    // The links of a node that has many keep to one track, so that they overlap and look like one line.
     if (from.linksOut > MANY_LINKS) return above(to, TRACK_SPACING);
     if (to.linksIn > MANY_LINKS) return below(from, -TRACK_SPACING);
     // Choosing by the head's number gives links to different nodes different tracks, most of the time.
@@ -339,7 +344,8 @@ class Network {
     box.chipLayer = svgElement(box.group, "g");
   }
 
-  // Shows one kernel's state. `touched` has the indices of the stations that its last step concerned.
+  // Shows one kernel's state: the number of jobs that have `exited`, and the state of each of the `stations`.
+  // `touched` has the indices of the stations that the kernel's last step concerned.
   show(exited, stations, touched) {
     for (const { node, group, chipLayer } of this.boxes) {
       if (node.kind === "exit") {
@@ -361,7 +367,7 @@ class Network {
     const middleOfChips = this.nodeHeight - 18;
     const chips = new ChipRow(layer, this.nodeWidth, middleOfChips, chipSize);
     const unlimited = node.servers === null;
-    // Each server gets a chip if all of them are known, and there is room left for one of the queue.
+    // Each server gets a chip if `firstServers` has them all, and that leaves room for one chip of the queue.
     if (!unlimited && node.servers <= firstServers.length && node.servers < chips.capacity) {
       chips.addServers(firstServers);
     } else {
@@ -413,10 +419,10 @@ class ChipRow {
     }
   }
 
-  // The queue grows to the left. Its last chip counts the jobs that find no room.
+  // The queue grows to the left. If some jobs get no chip of their own, a last chip counts them.
   addQueue(waiting, firstWaiting) {
-    const room = Math.floor((this.left - 10) / this.pitch);
-    const places = Math.max(Math.min(room, firstWaiting.length), 1);
+    const chipsThatFit = Math.floor((this.left - 10) / this.pitch);
+    const places = Math.max(Math.min(chipsThatFit, firstWaiting.length), 1);
     const placesForCount = waiting > 99 ? 2 : 1;  // A count such as "+120" needs a double chip.
     const drawn = waiting <= places ? waiting : Math.max(places - placesForCount, 0);
     this.left -= 3;  // This sets the queue apart from the servers.
@@ -425,7 +431,8 @@ class ChipRow {
     }
     if (waiting > drawn) {
       const text = `+${waiting - drawn}`;
-      this.add(Math.max(this.size, 7.5 * text.length + 2), "waiting", text, `${waiting} waiting in all`);
+      const characterWidth = 7.5;
+      this.add(Math.max(this.size, characterWidth * text.length + 2), "waiting", text, `${waiting} waiting in all`);
     }
   }
 

@@ -202,6 +202,19 @@ def test_an_event_graph_is_a_program(cli):
     assert (result.stats["statistics"]["n"]["mean"], result.stats["statistics"]["seen"]["total"]) == (6.5, 2)
 
 
+def test_a_graph_variable_that_turns_from_a_number_into_a_dict_has_no_figures():
+    graph = EventGraph("desk", current=0)
+
+    @graph.vertex
+    def Take(s):
+        s.current = {"id": 1}
+
+    graph.edge("Run", Take, delay=1)
+    graph.edge(Take, Take, delay=1)
+    figures = worldviews.run(program("event", until=5)(graph)).stats["statistics"]["current"]
+    assert figures == {"mean": None, "min": None, "max": None, "area": None, "value": None}
+
+
 def test_a_graph_with_a_log_writes_its_own_records():
     graph = EventGraph("bell", log=None)
     graph.edge("Run", graph.vertex(lambda s: s.log.record("ring"), "Ring"), delay=3)

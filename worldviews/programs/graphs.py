@@ -126,8 +126,8 @@ class _Observer:
                     # The variable has stopped being a number, so its figures mean nothing. A program may give
                     # any figure as a function, and these give `None`.
                     self.statistics[name] = dict.fromkeys(LEVEL_FIGURES, lambda: None)
-            elif type(value) is type(statistic):  # The event may have put in a new tally or histogram.
-                self.statistics[name] = value
+            elif isinstance(statistic, Tally | Histogram) and type(value) is type(statistic):
+                self.statistics[name] = value  # The event may have assigned a new one to the variable.
 
     def _record(self, notice: Pending) -> None:
         """Write the event, with each argument and state variable that is a number or a word."""

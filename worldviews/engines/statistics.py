@@ -24,8 +24,8 @@ from worldviews.support.tables import Block, Displayed, Grid, format_value
 
 _BATCH = 1024  # A histogram without edges collects this many observations before it bins them with numpy.
 _BAR = 40  # the length of a histogram's longest bar, in characters
-# An integer must be small enough to become a float. Any bound would do for the quick test of that, and Python
-# compares integers below this one fastest.
+# `TimeWeighted` skips the full check for an integer below this bound, which surely fits in a float. The bound
+# is low because Python compares small integers fastest.
 _SMALL = 1 << 29
 
 
@@ -60,8 +60,8 @@ def _finite(value: Any, name: str) -> Any:
 class Statistic(Displayed):
     """The base of the statistics, which a run resets at the end of its warm-up.
 
-    A run finds them with `collecting`. A statistic is registered in `__new__`, because a copy of one does
-    not pass through `__init__`.
+    To find them, a run builds its model inside a `collecting` block. Each new statistic adds itself to that
+    block's set. It does so in `__new__`, because a copy of a statistic does not pass through `__init__`.
     """
 
     def __new__(cls, *args: Any, **options: Any) -> Self:
@@ -75,7 +75,7 @@ class Statistic(Displayed):
 
 
 # The sets of the `collecting` blocks that are open, the innermost last. This is a global and not a context
-# variable, because a process may run in a greenlet, and each greenlet has a context of its own.
+# variable, because a simulated process may run in a greenlet, which would not see the variable's value.
 _collections: list[WeakSet[Statistic]] = []
 
 
@@ -102,7 +102,10 @@ class _Observations(Statistic):
 
 
 class Tally(_Observations):
-    """Observations such as waits. `mean`, `min` and `max` are `None` without any, and `sd` without two."""
+    """Observations such as waits.
+
+    `mean`, `min` and `max` are `None` until there is an observation, and `sd` until there are two.
+    """
 
     def __init__(self, name: str = "the tally"):
         self.name = name
@@ -186,7 +189,7 @@ class TimeWeighted(Statistic):
         self._engine = with_now(engine)
         self._value: float = _finite(value, name)
         # Another level that is reset with this one, so that the two cover the same span of time. A resource
-        # needs this to divide its busy units by its capacity.
+        # sets this, because its utilization divides one level, the busy units, by another, the capacity.
         self._reset_too: TimeWeighted | None = None
         self.reset()
 
@@ -275,7 +278,9 @@ class TimeWeighted(Statistic):
 class Histogram(_Observations):
     """Counts of observations in bins that hold their lower edge and not their upper one.
 
-    Without `edges`, the bins are those of a model file's statistics: from 0, at most 32, a power of two wide.
+    Without `edges`, there are at most 32 equal bins from 0 up, as in the statistics of a model file. Their
+    width is a power of two, and doubles as larger values come. `below` and `above` count the observations
+    that are outside all bins.
     """
 
     def __init__(self, name: str = "the histogram", edges: Iterable[float] | None = None):
@@ -290,7 +295,8 @@ class Histogram(_Observations):
     def reset(self) -> None:
         """Forget all observations, as after a warm-up."""
         self.below = self.above = 0
-        # With edges, `_counts` has the count of each bin. Without, observations go by `_batch` to `_bins`.
+        # With edges, `_counts` has the count of each bin. Without edges, observations collect in `_batch`,
+        # and are moved from there to `_bins` when it is full or when the counts are read.
         self._counts = [0] * (len(self._edges) - 1 if self._edges else 0)
         self._batch: list[float] = []
         self._bins = GrowingBins()
@@ -332,7 +338,7 @@ class Histogram(_Observations):
 
     @property
     def edges(self) -> list[float]:
-        """The bounds of the bins, one more than there are bins. `below` and `above` count what is outside."""
+        """The bounds of the bins, one more than there are bins."""
         if self._edges:
             return list(self._edges)
         self._bin_batch()
@@ -353,4 +359,5 @@ class Histogram(_Observations):
                 continue
             bar = "#" * math.ceil(_BAR * count / greatest_count)
             rows.append((low, high, count, bar))
+        # No column of labels comes before the numbers, and one column of notes, the bars, comes after them.
         return [Grid(self.name, ("from", "below", "count", ""), rows, labels=0, notes=1)]

@@ -34,8 +34,9 @@ class Vertex:
 class Edge:
     """An edge that schedules its `target` or, if it `cancels`, takes a pending `target` off the event list.
 
-    Its *terms* are the condition, the delay, the priority and the arguments for the target. Each is a
-    constant or a function. A condition or arguments that were not given are `None`.
+    Its *terms* are the condition, the delay, the priority (of events at one time, the lowest goes first) and
+    the arguments for the target. Each is a constant or a function. `condition` and `arguments` are `None` if
+    they were not given.
     """
 
     origin: str
@@ -67,13 +68,18 @@ class Draw:
 
     def __call__(self, state: Any, *_: Any) -> float:
         # As a term of an edge, this is also given the origin's arguments, which it ignores.
+        # The generators belong to the run, which the state knows as `_simulation`.
         value: float = state._simulation.draw(self)
         return value
 
 
 @dataclass
 class Definition:
-    """All that has been written of one graph. `variables` has the first value of each state variable."""
+    """The parts of one graph, as the user has declared them so far.
+
+    `variables` has the initial value of each state variable. `invariants` are functions of the state that
+    must be true after every event.
+    """
 
     name: str
     variables: dict[str, Any]
@@ -86,7 +92,7 @@ class Definition:
 
 
 def as_arguments(value: Any) -> tuple[Any, ...]:
-    """Return `value` as a tuple of arguments. A plain tuple is several, and anything else is one."""
+    """Return `value` as a tuple of arguments. A tuple is several, but a named tuple or a list is one."""
     return value if type(value) is tuple else (value,)
 
 
@@ -100,7 +106,7 @@ def inputs_taken(function: Function, parameter_count: int) -> int | None:
         inputs = inspect.signature(function).parameters.values()
     except ValueError:  # Some built-in functions have no signature. They are called with nothing.
         return 0
-    # An input with a default keeps it. In a loop, `lambda s, k=k: ...` is meant to remember that `k`.
+    # An input with a default is not counted, since `lambda s, k=k: ...` is meant to remember a loop's `k`.
     kinds_without_default = [each.kind for each in inputs if each.default is Parameter.empty]
     if Parameter.KEYWORD_ONLY in kinds_without_default:
         return None

@@ -1,7 +1,7 @@
 """Finds the mistakes in an event graph that show without running it, and yields a sentence for each.
 
 `errors` are checked before every run, and `EventGraph.lint` gives both those and the `warnings`. Some
-warnings come from reading the source of the user's functions, and are skipped where that cannot be found.
+warnings come from reading the source of the user's functions, and are skipped if there is no source.
 
 An edge's *terms* are its condition, delay, priority and arguments. Each is a constant, or a function whose
 first parameter is the state, written `s` here.
@@ -26,8 +26,8 @@ def errors(definition: Definition) -> Iterator[str]:
         if unknown:
             continue
         yield from _terms_that_do_not_fit(definition, edge)
-        # A cancelling edge needs no arguments, since it then matches any. A function that computes the
-        # arguments is left to `warnings` and to the run.
+        # A cancelling edge may omit the arguments, and then matches its target whatever arguments that has.
+        # If a function computes the arguments, their number is checked by `warnings` and during the run.
         if edge.arguments is None and not edge.cancels:
             yield from _argument_count_errors(definition, edge, 0)
         elif edge.arguments is not None and not callable(edge.arguments):
@@ -78,6 +78,7 @@ def _argument_count_errors(definition: Definition, edge: Edge, count: int) -> It
 
 
 def _vertex_warnings(definition: Definition, scheduling: list[Edge]) -> Iterator[str]:
+    """Yield the warnings about vertices. `scheduling` are the edges that schedule, rather than cancel."""
     reachable = {RUN} | _reachable_from(RUN, scheduling)
     immediate = [edge for edge in scheduling if edge.condition is None and not edge.delay]
     for name in definition.vertices:
@@ -98,8 +99,11 @@ def _reachable_from(start: str, edges: list[Edge]) -> set[str]:
 
 
 def _count_from_source(definition: Definition, function: Any) -> int | None:
-    """Return how many arguments `function` computes. Return `None` for a constant, or if that is unclear."""
-    expression = returned_expression(function)
+    """Return how many arguments an edge's `function` gives its target, such as 2 for `lambda s: (s.Q, 1)`.
+
+    Return `None` if the source does not show this, or if `function` is in fact a constant.
+    """
+    expression = returned_expression(function)  # None unless the function is a single expression
     if isinstance(expression, ast.Tuple):
         if any(isinstance(item, ast.Starred) for item in expression.elts):
             return None
@@ -119,7 +123,8 @@ def _is_one_value(definition: Definition, function: Any, expression: ast.expr | 
 
 
 def _unknown_variables(definition: Definition) -> Iterator[str]:
-    # Each function, with the words for its place in the graph. A constant term has no source, and is skipped.
+    """Yield a warning for each `s.name` that is neither a state variable nor the clock, `s.now`."""
+    # Pair each function with the words for its place in the graph. A constant among them uses no variables.
     functions = [(f"the vertex {name}", vertex.change) for name, vertex in definition.vertices.items()]
     for edge in definition.edges:
         functions += [(str(edge), term) for term in edge.terms.values()]
@@ -136,7 +141,7 @@ def _variables_used(function: Any) -> list[str]:
     node = syntax_tree(function)
     if node is None:
         return []
-    state = state_name(node)
+    state = state_name(node)  # what the function calls its first parameter
     names = set()
     for part in ast.walk(node):
         match part:

@@ -1,13 +1,13 @@
 """Runs an experiment's replications, on workers if asked, and reuses those that are already stored.
 
-`replicate` and `sweep` both call `run_replications`, and add each result to a `Sample`. The other experiments
-share the small helpers that follow those two.
+Start at `run_replications`. The experiments `replicate` and `sweep` both call it, and add each result to a
+`Sample`. Small helpers such as `choose_executor` and `checked_count` serve the other experiments too.
 
 - A *variant* is one version of the model, bound to its kernel. Only a sweep has more than one.
 - A `Summary` is what is kept of a replication. It is mainly the statistics, each under a *path* such as
   `stations.cut.mean_wait`.
 - The *journal* is the file in which summaries are stored, so that an experiment can be resumed.
-- `Programs` are simulations written in Python, which can be run in place of a `Model`.
+- `Programs` are simulations written in Python, which can be run in place of a `Model`. `Runnable` is either.
 """
 
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
@@ -47,7 +47,10 @@ def run_replications(
     executor: Executor | None,
     out: StrPath | None,
 ) -> Iterator[tuple[Iterator[Summary], Journal]]:
-    """Start the workers and open the journal `out`. Provide an iterator over the summaries, and the journal.
+    """Start the workers and open the journal. Provide an iterator over the summaries, and the journal.
+
+    `out` is the journal's path, or `None` to store nothing. The runs go to the caller's `executor` if there
+    is one, and otherwise to `workers` processes.
 
     The iterator gives replication 0 of every variant, then replication 1, and so on. The caller may stop
     early. A replication is read from the journal if it is there with all the statistics that are wanted.
@@ -63,6 +66,7 @@ def run_replications(
         collector = _Collector(variants, replications, journal, pool)
         with closing(collector.summaries()) as summaries:
             yield summaries, journal
+        # A program may keep state between runs by mistake, so one of its replications is run a second time.
         if collector.first_fresh is not None:
             run_id, summary = collector.first_fresh
             warn_unless_repeatable(variants[run_id.variant], run_id.replication, summary.statistics, pool)
@@ -88,7 +92,7 @@ class _Collector:
         with closing(ordered_map(run, missing, self._pool, on_result=self._journal.add)) as fresh:
             for run_id in self._run_ids():
                 if run_id in stored:
-                    self._journal.resumed += 1
+                    self._journal.resumed += 1  # This counts the replications that were reused.
                     yield stored[run_id]
                 else:
                     summary = next(fresh)
@@ -119,13 +123,14 @@ def _run_one(variants: Sequence[Simulation], run_id: RunId) -> Summary:
     simulation = variants[run_id.variant]
     with naming_replication_in_errors(run_id.replication):
         stats = simulation.measure(replication=run_id.replication)
-    if isinstance(simulation.model, Programs):
+    if isinstance(simulation.model, Programs):  # Its statistics have the key "deadlock" only if there is one.
         return Summary(flatten(stats), deadlock="deadlock" in stats, littles_law=None)
+    # Each check of Little's law has one of the `LITTLES_LAW_VERDICTS`, which are listed from best to worst.
     verdicts = (check["verdict"] for check in littles_law(stats)["checks"].values())
     return Summary(
         flatten(stats),
         deadlock=stats["deadlock"] is not None,
-        littles_law=max(verdicts, key=LITTLES_LAW_VERDICTS.index, default=None),  # the worst verdict
+        littles_law=max(verdicts, key=LITTLES_LAW_VERDICTS.index, default=None),
         stalled=stats.get("stalled") is not None,
         periods=stats.get("periods"),
     )
@@ -139,7 +144,8 @@ class Sample:
         self.values: dict[str, list[float | None]] = {path: [] for path in _WantedStatistics(model).paths}
         self.deadlocked: list[int] = []  # the numbers of the replications that ran into a deadlock
         self.stalled: list[int] = []  # and of those that ended with jobs to which nothing more could happen
-        self.periods: list[dict[str, Any]] = []  # each replication's figures by period, if the model has any
+        # If the model asks for figures by period, such as for each hour, this has those of each replication.
+        self.periods: list[dict[str, Any]] = []
         self.littles_law = dict.fromkeys(LITTLES_LAW_VERDICTS, 0)  # how many replications had each verdict
         self.count = 0
 
@@ -159,7 +165,10 @@ class Sample:
 
 @contextmanager
 def naming_replication_in_errors(replication: int) -> Iterator[None]:
-    """Add the replication's number to any `ModelError` in the block, except for 0, the ordinary run."""
+    """Add the replication's number to any `ModelError` in the block.
+
+    Replication 0 is not named, since it is the same as a single run of the model.
+    """
     try:
         yield
     except ModelError as error:
@@ -204,8 +213,10 @@ class _WantedStatistics:
         self._periods: Any = None  # the layout of the figures by period, if the model has any
         self._warmup = 0.0
         if isinstance(model, Programs):
-            # This builds the program's objects, whose statistics then have their names but no values.
-            stats = model.maker("event")().summary_without_running(model)
+            # Building a program, without running it, shows the names of its statistics. "event" is the
+            # default choice among the programs, and gives the first if none is in that world view.
+            new_execution = model.maker("event")
+            stats = new_execution().summary_without_running(model)
         else:
             stats = Statistics(model).summary()  # a summary of no records has all the keys
             self._periods = stats.get("periods")
@@ -248,7 +259,7 @@ def _share_served_within(model: Model, place: str, name: str, figures: Figures) 
     """Work out a statistic such as `served_within_5` from the stored `wait_within_5`.
 
     Both count the jobs that started after a wait of at most 5. The first divides that count by all the jobs
-    offered, and the second by the jobs that started.
+    offered (see `_count_offered`), and the second by the jobs that started.
     """
     if model.include_reneged and figures[f"{place}.reneged"]:
         # The stored share then also counts jobs that gave up waiting, and they cannot be separated out.
@@ -270,7 +281,10 @@ def _count_offered(model: Model, place: str, figures: Figures) -> int:
 
 
 def _count_started(model: Model, place: str, figures: Figures) -> int:
-    """Return how many services started at `place`, which is a station, a source or the whole system."""
+    """Return how many jobs started at `place`, which is a station, a source or the whole system.
+
+    A job counts once for each visit to a station, even if it is interrupted and starts again.
+    """
     if f"{place}.started" in figures:
         return int(figures[f"{place}.started"])
     # Only stations store this count. Their sum is the count for a source or the system only if all jobs come

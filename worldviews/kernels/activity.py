@@ -7,13 +7,18 @@ There is no event list. A *time cell* holds the time at which something is due, 
 clock moves to the smallest time cell. An action changes the state and writes time cells, but it triggers
 nothing. The next scan finds whatever has become possible.
 
-`run` is the entry point. The state is in the objects of `books`, such as `Station` and `Job`, which set no
-timers. The steps and their order are those of `docs/rules.md`, and so are these terms:
+`run` is the entry point. The state is in objects from the package `books`, such as `Station` and `Job`, which
+only do bookkeeping. The steps and their order are those of `docs/rules.md`, and so are these terms:
 
-- A job that finds a station full waits at its *door*. A *blocked* job keeps its last server meanwhile. Any
-  other job at the door is lost, unless a place comes free in the same instant.
-- A *crew* has members whom stations share for services and repairs. *Units* are what a job takes from a
-  *store*, which is a pool or a stock, when it starts at a station with `take`.
+- A job that finds a station full waits at its *door*. If the station `blocks`, a job that comes from a server
+  is *blocked*, and keeps that server meanwhile. Any other job at the door is lost, unless a place comes free
+  in the same instant.
+- A *crew* has members whom stations share for services and repairs.
+- A *store* has *units*, which jobs borrow (from a pool) or use up (from a stock). A station's `take` is what
+  a job needs in order to start, and its `give` is what the job puts in when it finishes. The `Storeroom` has
+  all the stores. When stations compete for a crew or for units, the lowest `rank` wins.
+- A server fails when its *uptime* has run out. If it `fails_only_in_service`, the uptime runs only while it
+  works, or else each service has a chance of failure.
 - The *fate* of a job whose service is broken off is "scrap", or else says how much work it has when it
   queues again: "resume", "restart" or "resample".
 - Waiting jobs *jockey* between the stations of a *group*, according to each station's *excess*, which is its
@@ -21,7 +26,7 @@ timers. The steps and their order are those of `docs/rules.md`, and so are these
 
 A station's `queue` and `idle` (its idle servers) are collections, so each is true if it is not empty. Its
 `present` counts the jobs in the queue or on a server, and its `roster` has its shifts. A job's `left` is the
-work that it still needs. Times are in ticks, and `inf` means never.
+work that it still needs. Times are in ticks, the kernels' unit of time, and `inf` means never.
 """
 
 from collections.abc import Sequence
@@ -50,8 +55,8 @@ START_ACTIVITIES = ("start", "start_with_crew", "start_with_units")
 class StationCells:
     """A station's rows of time cells. A row that the station does not need has no cells.
 
-    A row is a list of times. `row.take()` empties the first cell that is due now, and returns its index.
-    `row.set(delay, index)` makes a cell due after a delay.
+    A row is a list of times, with `inf` in an empty cell. `row.take()` empties the first cell that is due
+    now, and returns its index. `row.set(delay, index)` is `row[index] = now + delay`.
     """
 
     # These three rows have a cell for each server, at the server's `index`.
@@ -79,7 +84,7 @@ class ActivityKernel:
         self.native = native
         self.engine = ActivityEngine()
         self.cells: dict[Station, StationCells] = {}
-        self.arrivals: dict[Source, TimeCells] = {}
+        self.arrivals: dict[Source, TimeCells] = {}  # each source has one cell, for its next arrival
 
     def run(self, model: Model, draws: Draws, recorder: Recorder) -> None:
         self.system = System(model, draws, recorder)
@@ -154,7 +159,7 @@ class ActivityKernel:
     def shift(self, station: Station) -> None:
         """A new shift begins, and servers come on duty or go off."""
         assert station.roster is not None
-        fate = station.roster.fate  # None if a server finishes its job as overtime
+        fate = station.roster.fate  # None if a server that goes off duty finishes its job first
         for server in station.change_shift():
             self.log.record(self.engine.now, kind.ON if server.on_duty else kind.OFF, server)
             if fate is not None and server.serving and not server.on_duty:
@@ -167,7 +172,7 @@ class ActivityKernel:
     def arrive(self, source: Source) -> None:
         """Each job of a batch balks, joins its first station, or finds it full and goes to its door."""
         now = self.engine.now
-        for number in next(source.batches):
+        for number in next(source.batches):  # A batch is the serial numbers of its jobs.
             job = Job(source, number, now)
             station = next(source.targets)
             if station.has_balking and station.balks(job):
@@ -194,7 +199,7 @@ class ActivityKernel:
         self.join(job, station)
 
     def can_repair_start(self, crew: Crew) -> object:
-        return crew.failed and crew.free
+        return crew.failed and crew.free  # the servers that await repair, and the number of free members
 
     def repair_start(self, crew: Crew) -> None:
         """A free member begins to repair the server that failed first."""
@@ -217,7 +222,7 @@ class ActivityKernel:
         return crew.free and any(station.queue and station.idle for station in crew.stations)
 
     def start_with_crew(self, crew: Crew) -> None:
-        """A free member goes to the first of the crew's stations that can start a job."""
+        """Of the crew's stations that can start a job, the one whose turn it is gets a free member."""
         ready = [station for station in crew.stations if self.can_start(station)]
         self.start(min(ready, key=turn_for_crew))
 
@@ -225,7 +230,7 @@ class ActivityKernel:
         return any(is_ready_with_units(station) for station in storeroom.stations)
 
     def start_with_units(self, storeroom: Storeroom) -> None:
-        """The first station that can have its units starts a job."""
+        """Of the stations whose next job can have its units, the one whose turn it is starts that job."""
         ready = [station for station in storeroom.stations if is_ready_with_units(station)]
         station = min(ready, key=turn_for_units)
         job = station.queue.first()
@@ -244,13 +249,13 @@ class ActivityKernel:
         assert server is not None and station.preempt is not None
         if server.fails_only_in_service:
             self.stop_failure_timer(server)
-        self.displace(server, station.preempt)
+        self.displace(server, station.preempt)  # `station.preempt` is the fate of the displaced job.
         station.put_next_on(server)
         self.serve(server)
 
     def can_jockey(self, group: Group) -> bool:
-        # Find the highest excess among the stations with a job that may move. A job leaves a closed station
-        # for any open one, so a closed station's excess counts as infinite.
+        # Only a job that has never started may move. Find the highest excess among the stations with such a
+        # job. A job leaves a closed station for any open one, so a closed station's excess counts as inf.
         highest = -inf
         for station in group.stations:
             if station.last_unstarted():
@@ -264,7 +269,7 @@ class ActivityKernel:
         """One job changes queues.
 
         The target is the first station of the group to which any job would move. Of the stations with such a
-        job, the origin is the one nearest to the target.
+        job, the origin is the one that the group lists nearest to the target.
         """
         with_movable_job = [station for station in group.stations if station.last_unstarted()]
         for target in group.stations:
@@ -328,7 +333,7 @@ class ActivityKernel:
         """The job leaves the system with a last record, such as `kind.EXIT`, and gives back its units."""
         self.log.record(self.engine.now, record_kind, place, job)
         job.source.counts.gone[record_kind] += 1
-        if job.held:
+        if job.held:  # the units that it has borrowed
             job.give_all_back()
 
     # Starting and stopping a service
@@ -343,8 +348,8 @@ class ActivityKernel:
             self.end_patience(job, server.station)
         cells = self.cells[server.station]
         cells.finish[server.index] = now + job.left
-        # If the last service stopped just when a failure was due, that failure is still in its cell.
-        # It will happen in this instant, so no other is drawn.
+        # The failure cell is normally empty here. But if the last service stopped just when a failure was
+        # due, that failure is still in the cell. It will happen in this instant, so no other is drawn.
         if server.fails_only_in_service and cells.fail[server.index] == inf:
             cells.fail[server.index] = now + server.breakdown.time_to_failure(server, job)
 
@@ -379,7 +384,7 @@ class ActivityKernel:
     def set_arrival(self, source: Source) -> None:
         time = self.engine.now + next(source.gaps)
         self.arrivals[source][0] = time
-        if time == inf:
+        if time == inf:  # The source has made its last job. `System` needs this count to end the run.
             self.system.stopped_sources += 1
 
     def end_patience(self, job: Job, station: Station) -> None:
@@ -402,7 +407,10 @@ class ActivityKernel:
     # Setting up
 
     def list_activities(self, ties: tuple[str, ...]) -> None:
-        """List the activities in the order of the rules. `ties` is the order of the timed steps."""
+        """List the activities in the order of the rules.
+
+        `ties` names the timed steps, from `finish` to `arrive`, in the order that the model chooses for them.
+        """
         names: list[str] = []
         for step in (*ties, *CONDITIONAL_STEPS):
             names.extend(START_ACTIVITIES if step == "start" else [step])
@@ -452,6 +460,7 @@ class ActivityKernel:
         self.engine.time_cells = [row for row in self.engine.time_cells if row]
 
     def add_station_cells(self, station: Station) -> None:
+        """Make the station's rows. `engine.cells` takes a row's name, its number of cells and its owner."""
         servers = len(station.servers)
         failing_servers = servers if station.breakdown else 0
         self.cells[station] = StationCells(
@@ -481,6 +490,6 @@ def turn_for_crew(station: Station) -> tuple[float, int]:
 
 
 def turn_for_units(station: Station) -> tuple[float, float, int]:
-    """The sort key of stations that want units: by rank, then the next job's priority, then its joining."""
+    """The sort key of stations that want units: by rank, the next job's priority, and when it joined."""
     job = station.queue.first()
     return station.rank, job.source.priority, job.order

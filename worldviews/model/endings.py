@@ -1,9 +1,15 @@
 """Checks, without running a model, whether its run has a way to end.
 
-A run ends at the time `until`, or after a number of `departures`, or when the sources have stopped and every
-job has left. Jobs of a *resident* source are part of the plant, and count for neither of the last two. A run
-without `until` also ends at a *deadlock*, where full stations block one another in a circle, and at a
-*stall*, where the jobs that are left wait for something that will never come.
+A run ends in one of these ways:
+
+- at the time `until`;
+- when the number of jobs that have exited reaches `departures`;
+- without `until`, when the sources have stopped and every job has left;
+- without `until`, at a *deadlock*, where full stations block one another in a circle, or at a *stall*, where
+  the jobs that are left wait for something that will never come.
+
+Only *customers* count as exits or as jobs left. The other jobs, those of a *resident* source, are part of the
+plant, such as a supplier that goes round for ever.
 
 `check_can_end` is called when a run is prepared and not when the model is loaded, because the caller may
 supply `until` only then.
@@ -36,24 +42,28 @@ def check_can_end(model: Model) -> None:
         return  # either would end the run
     visited = routes_of(model).visited  # for each source, the stations that its jobs can reach, and `EXIT`
     if model.departures is not None:
+        # A source's `jobs` is the most that it can make, which may be `inf`.
         most_exits = sum(source.jobs for name, source in customers.items() if EXIT in visited[name])
         if most_exits >= model.departures:
             return
+    # The only way left is for every source to stop, and for every customer to leave.
     for name in model.sources:
         _check_source_ends(model, name)
 
 
 def _check_source_ends(model: Model, name: str) -> None:
     """Refuse a source that never stops, or whose jobs are certain to stay for ever."""
-    source, visited = model.sources[name], routes_of(model).visited[name]
+    source = model.sources[name]
+    visited = routes_of(model).visited[name]
     if not source.stops:
-        if model.departures is not None:
+        if model.departures is not None:  # The caller has found that too few jobs can exit to reach it.
             problem = "cannot end the run: so many jobs never exit; set until"
             raise bad_value(model.departures, problem, "departures")
         problem = "never stops, so the run cannot end; set until or departures, or give the source a limit"
         raise ModelError(problem, ("sources", name))
     if source.resident or EXIT in visited:
         return
+    # This source's jobs have no route to the exit. The run can still end if none enters, or all drop out.
     if source.stops_by_chance:
         return  # the source may stop before it has made any job
     entrances_can_fill = all(model.stations[place].capacity < math.inf for place in source.destinations)
@@ -64,7 +74,10 @@ def _check_source_ends(model: Model, name: str) -> None:
 
 
 def _check_periods_take_time(model: Model) -> None:
-    """Refuse shifts or an arrival profile if the model's `resolution` would round all their periods to 0."""
+    """Refuse shifts or an arrival profile whose periods would all last no time.
+
+    A model's `resolution`, if it has one, is the step to which all times are rounded.
+    """
     if model.resolution is None:
         return
     for path, table in model.tables():
@@ -74,7 +87,11 @@ def _check_periods_take_time(model: Model) -> None:
 
 
 def _may_keep_jobs_waiting(station: Station) -> bool:
-    """Whether jobs may wait at `station` for ever, since it closes for good or they need units to start."""
+    """Whether jobs may wait at `station` for ever.
+
+    They may if its last shift has no servers, or if they must `take` units from a pool or a stock in order to
+    start, since those can run out.
+    """
     closes_for_good = station.shifts is not None and station.shifts.closed_from is not None
     return closes_for_good or bool(station.take)
 

@@ -1,8 +1,11 @@
 """Facts that follow from a model without running it: where jobs can go, and what can happen at a station.
 
 The theory, the diagrams, the statistics and the kernels all ask these questions. Stations and sources are
-identified by name. A *place* is a station's name or `EXIT`. A *route* is a table with the key `to` or
-`to_shortest`: a source, a station, or a station's `by_source` entry, which overrides its keys for one source.
+identified by name. A *place* is a station's name or `EXIT`.
+
+A *route* is a part of the model that says where jobs go next, by the key `to` or `to_shortest`. Each source
+and each station is a route. A station's `by_source` can override its route, patience or balking for the jobs
+of some sources, and `station.route_of(source)`, `patience_of` and `balk_of` return whichever applies.
 
 A job may also move by *jockeying*, which is changing queues within a group of stations that the model lists.
 """
@@ -18,7 +21,8 @@ from worldviews.model.spec import EXIT, Breakdown, Model, Routed, Station
 # This stands for every source that a station's `by_source` does not list. No real source has an empty name.
 _ANY_OTHER_SOURCE = ""
 
-_MOST_REVISIONS = 50  # `units_held` changes a station's bound this often before it jumps to the extreme
+# `units_held` follows a loop of stations at most about this many times, which keeps it quick for a huge pool.
+_MOST_REVISIONS = 50
 
 
 def reachable(starts: Iterable[str], onward: Callable[[str], Iterable[str]]) -> set[str]:
@@ -94,12 +98,12 @@ class Routes:
 
 
 def routes_of(model: Model) -> Routes:
-    return model.derived(Routes)
+    return model.derived(Routes)  # This is `Routes(model)`, cached on the model.
 
 
 def route_chances(route: Routed) -> dict[str, float]:
     """The probability of each destination of `route`. Empty if jobs pick the shortest of several queues."""
-    if isinstance(route.to, Mapping):
+    if isinstance(route.to, Mapping):  # It has a weight for each place.
         total = math.fsum(route.to.values())
         return {place: route.to[place] / total for place in route.destinations}
     if len(set(route.destinations)) > 1:
@@ -133,6 +137,7 @@ def may_balk(station: Station, sources: Iterable[str] | None = None) -> bool:
     """Whether a job of one of `sources`, or by default of any source, may refuse to join at `station`."""
     if sources is None:
         sources = (_ANY_OTHER_SOURCE, *station.by_source)
+    # `balk_of` gives `None`, or the chance of balking for each number of jobs at the station.
     return any(chance > 0 for source in sources for chance in station.balk_of(source) or ())
 
 
@@ -145,7 +150,7 @@ def breakdown_of(station: Station) -> Breakdown | None:
 
 
 def fails_when_idle(station: Station) -> bool:
-    """Whether a server's uptime runs on the calendar clock, so that it can fail without a job."""
+    """Whether a server can fail without a job, because its uptime runs all the time ("calendar")."""
     breakdown = breakdown_of(station)
     return breakdown is not None and breakdown.uptime is not None and breakdown.clock == "calendar"
 
@@ -159,15 +164,15 @@ def crews_of(station: Station) -> tuple[str | None, str | None]:
 def interruption_fates(station: Station) -> dict[str, str]:
     """Return what becomes of a job whose service is cut short, for each cause that can occur at `station`.
 
-    The causes are "preempt", "breakdown" and "shifts". An example is `{"breakdown": "resume", "shifts":
-    "scrap"}`.
+    The causes are "preempt", "breakdown" and "shifts". The fates are "resume", "restart", "resample" and
+    "scrap". An example is `{"breakdown": "resume", "shifts": "scrap"}`.
     """
     breakdown = breakdown_of(station)
     fates = {}
     if station.preempt is not None:
         fates["preempt"] = station.preempt
     if breakdown is not None:
-        fates["breakdown"] = breakdown.job
+        fates["breakdown"] = breakdown.job  # In a model file, the key `job` gives the fate.
     if station.shifts is not None and station.shifts.job != "finish":
         _, goes_off = duty_changes(station)
         if goes_off:
@@ -190,9 +195,11 @@ def duty_changes(station: Station) -> tuple[bool, bool]:
 def units_held(model: Model, source: str, pool: str, pick: Callable[[int, int], int]) -> dict[str, int]:
     """Return a bound on the units of `pool` that a job of `source` holds in service, for each station.
 
-    `pick` is `min` for the lower bound or `max` for the upper. A job takes units at one station and may carry
-    them to others before it gives them back. So this follows every route, and visits a station again whenever
-    a new way to it changes its bound.
+    `pick` is `min` for the lower bound or `max` for the upper.
+
+    A pool is a fixed number of units, such as pallets. A job borrows a station's `take` when it starts there,
+    and returns its `give` when it finishes, so it may carry units from one station to others. This therefore
+    follows every route, and visits a station again whenever a new way to it changes its bound.
     """
     routes = routes_of(model)
     size = model.pools[pool]

@@ -29,17 +29,23 @@ class Key:
     """Returns a given value in its normal form, or raises `ModelError`."""
     _: KW_ONLY
     feature: str | None = None
-    """The name of the feature that a kernel must support to run a model that changes this key's default."""
+    """The feature, such as "patience", that a kernel must support unless this key is left at its default."""
     conflicts: tuple[str, ...] = ()
     """The other keys of the same table that may not be given together with this key."""
     time: bool = False
-    """Whether the value is a time, a list of times or a duration."""
+    """Whether the value is a time, a list of times or a `Duration` (a distribution of times)."""
     sets_tick: bool = False
-    """Whether the tick, the unit in which kernels count time, must divide this key's numbers exactly."""
+    """Whether this key's times decide the tick, the unit in which kernels count time.
+
+    The tick is chosen to make such times whole numbers, so that sums like 0.1 + 0.2 are exact.
+    """
     words: tuple[str, ...] = ()
     """The values allowed, if the value is one of some fixed words such as "fifo" and "lifo"."""
     implied: str | None = None
-    """For a key whose default is `None`, the word that then applies. Stating that word needs no `feature`."""
+    """The word that applies when the key is left out, if the field's default is `None` and so does not say.
+
+    A model that states this word has changed nothing, so it does not need the key's `feature`.
+    """
 
     @classmethod
     def one_of(cls, *words: str, **declared: Any) -> Self:
@@ -98,10 +104,10 @@ class Table(BaseModel):
                 hint = spelling_hint(error["loc"][-1], cls._known_keys())
                 return bad_value(error["input"], f"unknown key; {hint}", *error["loc"])
         error = errors[0]
-        path = error["loc"]
+        path = error["loc"]  # the keys that lead to the bad value
         cause = error.get("ctx", {}).get("error")
         if isinstance(cause, ModelError):  # one of our validators raised it, and pydantic wrapped it
-            return cause.under(*path)
+            return cause.under(*path)  # This puts `path` in front of the error's own.
         if error["type"] == "missing":
             return ModelError("is missing; add this key", path)
         return bad_value(error["input"], error["msg"], *path)
@@ -128,6 +134,7 @@ class Table(BaseModel):
         return self.to_dict()
 
     def __eq__(self, other: object) -> bool:
+        # Only the keys count. Pydantic would also compare private attributes, such as a model's file name.
         return type(other) is type(self) and self.__dict__ == other.__dict__
 
     def __hash__(self) -> int:

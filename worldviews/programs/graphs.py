@@ -1,8 +1,9 @@
 """Turns an event graph into the function of a program, so that the tools can run it as they run any other.
 
-A program is a function of `(engine, streams, log, ...)` that builds a model, and returns its statistics
-without running it. `as_function` makes such a function for a graph. The user's settings can change the first
-value of any state variable, and the parameters of `Run`, the vertex with which every graph starts.
+A *program* is a function of `(engine, streams, log, ...)` that builds a model on the engine, and returns its
+statistics by name, for the coming run to fill. Its further parameters are *settings*, which the user can
+change. `as_function` makes such a function for a graph. A graph's settings are the initial values of its
+state variables, and the parameters of `Run`, the vertex with which every graph starts.
 """
 
 import inspect
@@ -22,7 +23,8 @@ from worldviews.eventgraph.simulation import Effects, GraphSimulation, Pending
 from worldviews.programs.figures import LEVEL_FIGURES
 from worldviews.streams import Streams
 
-# A graph that declares the state variable `log=None` is given the log in it, and writes its own records.
+# If a graph declares the state variable `log=None`, it gets the program's log there, and writes its own
+# records. For any other graph, a record is written automatically after each event.
 _LOG_VARIABLE = "log"
 # `Recorder.record` has these keywords itself, so a variable of such a name is recorded with a `_` after it.
 _RECORD_KEYWORDS = ("event", "job", "server", "station", "source")
@@ -42,7 +44,7 @@ def as_function(graph: EventGraph) -> Callable[..., Any]:
             watch=observer.after_event,
             engine=engine,
         )
-        runner.post_first_notices()  # Whoever runs the program then runs the engine.
+        runner.post_first_notices()  # This only schedules `Run`. The program's caller runs the engine.
         return observer.statistics
 
     # A program's parameters are read from its signature, so `build` gets one that lists the graph's.
@@ -51,13 +53,14 @@ def as_function(graph: EventGraph) -> Callable[..., Any]:
     parameters = [Parameter(name, Parameter.POSITIONAL_ONLY) for name in ("_engine", "_streams", "_log")]
     parameters += [Parameter(name, Parameter.KEYWORD_ONLY, default=value) for name, value in defaults.items()]
     vars(build)["__signature__"] = inspect.Signature(parameters)
-    vars(build)["graph"] = graph  # by which the loader sees that this graph is already a program
+    # A user's module may hold both the graph and this program. The loader reads `graph` to count them as one.
+    vars(build)["graph"] = graph
     build.__name__ = definition.name
     return build
 
 
 def _parameters_of_run(definition: Definition) -> dict[str, Any]:
-    """The parameters of the vertex `Run`, with their defaults."""
+    """The parameters of the vertex `Run`, each with its default or else `Parameter.empty`."""
     change = definition.vertices[RUN].change  # the vertex's function, if it has one
     if change is None:
         return {}
@@ -66,10 +69,10 @@ def _parameters_of_run(definition: Definition) -> dict[str, Any]:
 
 
 def _new_simulation(definition: Definition, streams: Streams, settings: dict[str, Any]) -> GraphSimulation:
-    """Return the graph at its start, with `settings` shared between the vertex `Run` and the variables."""
+    """Return a new simulation of the graph. Each setting is an argument of `Run`, or an initial value."""
     run_parameters = _parameters_of_run(definition)
     run_settings = {name: value for name, value in settings.items() if name in run_parameters}
-    first_values = {name: value for name, value in settings.items() if name not in run_parameters}
+    initial_values = {name: value for name, value in settings.items() if name not in run_parameters}
 
     # A vertex's `parameters` are only those without a default, and only they are passed when it occurs. So
     # the settings for those with a default are bound to its function here.
@@ -80,7 +83,7 @@ def _new_simulation(definition: Definition, streams: Streams, settings: dict[str
         run = replace(run, change=partial(run.change, **optional))
 
     definition = replace(
-        definition, variables=definition.variables | first_values, vertices=definition.vertices | {RUN: run}
+        definition, variables=definition.variables | initial_values, vertices=definition.vertices | {RUN: run}
     )
     return GraphSimulation(definition, streams, arguments)
 
@@ -99,8 +102,8 @@ class _Observer:
         self._graph_writes_records = _LOG_VARIABLE in self._state and self._state[_LOG_VARIABLE] is None
         if self._graph_writes_records:
             self._state[_LOG_VARIABLE] = log
-        # The simulation keeps time-weighted statistics of its own, but its clock stops at the last event. A
-        # program's must run on to `until`, so they are replaced by ones that read the engine's clock.
+        # `simulation.levels` are time-weighted statistics too, but their clock stops at the last event. A
+        # program's statistics must cover the time up to `until`, so new ones read the engine's clock instead.
         simulation.levels.clear()
         self.statistics: dict[str, Any] = {}
         for name, value in self._state.items():
@@ -123,8 +126,8 @@ class _Observer:
                 if is_finite(value):
                     statistic.value = value
                 else:
-                    # The variable has stopped being a number, so its figures mean nothing. A program may give
-                    # any figure as a function, and these give `None`.
+                    # The variable has stopped being a number, so its mean, min and so on are reported as
+                    # `None`. A program must return each plain figure as a function, to be called at the end.
                     self.statistics[name] = dict.fromkeys(LEVEL_FIGURES, lambda: None)
             elif isinstance(statistic, Tally | Histogram) and type(value) is type(statistic):
                 self.statistics[name] = value  # The event may have assigned a new one to the variable.

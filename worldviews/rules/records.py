@@ -27,9 +27,10 @@ class Kind(NamedTuple):
     outcome: str = ""
     """If the job leaves the system, the name of the statistic that counts it."""
     step: str = ""
-    """A step of docs/rules.md that can begin by writing this record, if the step has a different name.
+    """The name of a step whose first record is of this kind, or "" if the step is named like the record.
 
-    For example, the step "preempt" begins by writing `interrupt` or `scrap`.
+    A *step* is one action of a kernel, as listed in docs/rules.md, and may write several records. A viewer
+    can name a step from the first of them: if that is `interrupt` or `scrap`, the step is "preempt".
     """
 
     @property
@@ -46,13 +47,13 @@ class Kind(NamedTuple):
 ARRIVE = 0  # a job joins the queue of a station
 START = 1
 FINISH = 2
-EXIT = 3
-BLOCK = 4
+EXIT = 3  # a job has finished its route, and leaves the system
+BLOCK = 4  # a finished job keeps its server, because its next station is full
 LOSE = 5  # a job is turned away by a full station
 RENEGE = 6  # a job gives up waiting
 INTERRUPT = 7  # a service is cut short, and the job goes back to the queue
 SCRAP = 8  # a service is cut short, and the job is discarded
-FAIL = 9
+FAIL = 9  # a server breaks down
 REPAIR_START = 10
 REPAIR_END = 11
 ON = 12  # a server comes on duty

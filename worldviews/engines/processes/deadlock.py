@@ -1,8 +1,11 @@
 """Finds the deadlocked processes of a process engine, and says who waits for what.
 
 Start at `deadlocked`, which works in two stages. It first finds the *stuck* processes, which wait for an
-event that can never happen. Not all of those are a fault: a server that waits for work at the end of a run is
-merely idle. So it then keeps only those that wait for a unit or for another process, and those they wait for.
+event that can never happen. Being stuck is not always a fault: a server that waits for work at the end of a
+run is merely idle. So the second stage keeps only the processes that wait for a resource or for another
+process, and the processes that keep them waiting.
+
+A resource has a number of *units*, its capacity. A process *holds* those that it has been granted.
 
 The event that a process waits for is its `target`. That may be a request for our `Resource` or for SimPy's,
 another process, any other SimPy event, or a `Condition` such as `a | b` that combines these.
@@ -27,7 +30,7 @@ class DeadlockWarning(UserWarning):
 
 
 class Waiting(NamedTuple):
-    """A suspended process, by name. `held_by` names those who hold the resource that it waits for."""
+    """A suspended process's name, what it waits for in words and, if that is a resource, who holds it."""
 
     process: str
     waits_for: str
@@ -93,8 +96,8 @@ class _StuckSearch:
     def __init__(self, table: ProcessTable):
         self._processes = list(table.alive)
         self._stuck = set(table.alive)
-        self._nothing_due = table.nothing_due()  # If so, the model has run out of events.
-        self._blocked: dict[Any, set[Any]] = {}  # by resource, the requests found blocked in this pass
+        self._nothing_due = table.nothing_due()  # whether the model has run out of scheduled events
+        self._blocked: dict[Any, set[Any]] = {}  # caches `_blocked_requests` by resource, for one pass
 
     def stuck_processes(self) -> set[Process]:
         suspects = self._processes
@@ -111,7 +114,7 @@ class _StuckSearch:
 
     def _can_happen(self, event: simpy.Event) -> bool:
         """Whether `event` can happen even if none of the processes that still count as stuck ever runs."""
-        # A hold waits only for time. An endless one is what the model intends, so it is not stuck either.
+        # A `Hold` is a delay, which needs nobody's help. Even an infinite delay is intended, and so no fault.
         if event.triggered or isinstance(event, Hold):
             return True
         if isinstance(event, Condition):
@@ -123,7 +126,7 @@ class _StuckSearch:
             return event not in self._blocked[event.resource]
         if isinstance(event, Process):
             return event not in self._stuck
-        # It is a plain event. As long as anything is due, some process might yet trigger it.
+        # It is a plain event. As long as any event is scheduled, some process might yet trigger this one.
         return not self._nothing_due
 
     def _blocked_requests(self, resource: Any) -> set[Any]:
@@ -133,15 +136,16 @@ class _StuckSearch:
             return set(resource.queue) if stuck_units >= resource.capacity else set()
 
         # The rest is for our own `Resource`, whose requests can be for several units.
-        is_about_to_grant = resource._grant_signal.is_pending
+        is_about_to_grant = resource._grant_signal.is_pending  # It will serve its queue in this instant.
         if not stuck_units or is_about_to_grant:
             return set()
-        # While anything is due, the model may still raise the capacity to the highest that it has been.
+        # A model can change the capacity, as for a night shift. While events are still scheduled, assume that
+        # the capacity may return to its highest value so far.
         capacity = resource.capacity if self._nothing_due else resource._peak_capacity
         blocked: set[Any] = set()
         for _, _, request in sorted(resource._requests):  # from the head of the queue
-            has_left_or_will = not request.waiting or request.deadline is not None
-            if has_left_or_will:  # A request with a deadline gives up when its patience runs out.
+            # Skip a request that has left the queue, or that will give up at its deadline.
+            if not request.waiting or request.deadline is not None:
                 continue
             # Nobody passes in the queue, so every request behind a blocked one is blocked too.
             if blocked or request.units > capacity - stuck_units:
@@ -163,7 +167,10 @@ def _pending_requests(event: simpy.Event) -> list[Any]:
 
 
 def _holders(resource: Any) -> list[tuple[Any, int]]:
-    """Return (process, number of units) for each granted request. SimPy's may have `None` for a process."""
+    """Return (process, number of units) for each granted request.
+
+    The process is `None` for a SimPy request that was made outside any process.
+    """
     if isinstance(resource, simpy.Resource):
         return [(request.proc, 1) for request in resource.users]
     return [(request.process, len(request.unit_numbers)) for request in resource._holders]

@@ -1,9 +1,13 @@
 """The processes of a user's model, from `ProcessEngine.start` to their end.
 
-A process runs a generator, its *life*, which yields each event that the process waits for. In plain SimPy, a
-forgotten `yield` or a unit that is never released silently gives wrong results. Our `Process` replaces
-SimPy's `_resume` with a version that catches such mistakes, so start reading there. Two kinds of event are
-checked: a *hold*, from `engine.hold`, lets time pass, and a *seize*, from `resource.seize`, asks for units.
+A process runs a generator, its *life*, which yields each event that the process waits for. Two kinds of event
+are ours: a *hold*, from `engine.hold`, lets time pass, and a *seize*, from `resource.seize`, asks for some
+*units* of a resource's capacity. In plain SimPy, a forgotten `yield` or a unit that is never released
+silently gives wrong results. Our `Process` replaces SimPy's `_resume` with a version that catches such
+mistakes, so start reading there.
+
+A user may also write a process as a plain function, with no `yield`. It then runs on a call stack of its own
+(a greenlet), and its life is a generator that yields on its behalf.
 
 Each engine has a `ProcessTable`, which knows the processes that are alive, keeps the error of one that fails,
 and ends them all when the engine is closed.
@@ -37,7 +41,7 @@ class Process(simpy.Process):
     """A SimPy process with a name of its own. Wait for it to get its result, or `interrupt` it."""
 
     has_stack = False
-    """Whether it is an unfinished plain function. Unlike a generator, that needs a stack of its own."""
+    """Whether the process is a plain function that has begun on its own stack, and has not yet returned."""
 
     def __init__(self, table: "ProcessTable", life: Life, name: str):
         # As in SimPy's own Process, the base `__init__` is written out rather than called, for speed.
@@ -83,8 +87,8 @@ class Process(simpy.Process):
         holds_and_seizes = self.holds_and_seizes
         immediate_resumptions = 0
         while True:
-            # If something else has resumed the process, such as an interrupt, it abandons the holds and
-            # seizes that are not over. An abandoned seize leaves its queue.
+            # The process may have been waiting for a hold or a seize when another event, such as an
+            # interrupt, resumed it. It then abandons those that are not over, and a seize leaves its queue.
             while holds_and_seizes:
                 hold_or_seize = holds_and_seizes.pop()
                 if hold_or_seize is not happened and hold_or_seize.callbacks is not None:
@@ -119,6 +123,7 @@ class Process(simpy.Process):
         return None
 
     def _end(self, result: Any) -> None:
+        """End the process normally, with the `result` that its life has returned."""
         if self.holds_and_seizes or self.held:
             self._check_end()
         self._ok, self._value = True, result
@@ -156,14 +161,16 @@ class Process(simpy.Process):
         for event in self.holds_and_seizes:
             # An event that is part of a yielded `a | b` has a callback from that combination.
             if event is not awaited and not event.callbacks:
-                # A plain function must call `hold(5)`, which waits. `engine.hold(5)` only makes the event.
+                # The event's `verb` is "hold" or "seize". A plain function cannot yield, so it must call the
+                # function `hold(5)`, which waits. The method `engine.hold(5)` only makes the event.
                 advice = f"call the function {event.verb}, not the method" if self.has_stack else "yield it"
                 raise SimulationError(f"it never waited for its {event.verb}; {advice}")
 
     def _check_end(self) -> None:
+        """Raise if the process ends with a hold or a seize never waited for, or with units not released."""
         self._check_none_forgotten(None)
         for request in self.held:
-            if request.unit_numbers:  # A seize whose units were pre-empted need not be released.
+            if request.unit_numbers:  # This is empty if all its units were pre-empted, which is no mistake.
                 raise SimulationError(f"it ended while holding {request.resource.name}; release that first")
 
 
@@ -189,7 +196,7 @@ class ProcessTable:
         self.alive: dict[Process, None] = {}
         """An ordered set of the processes that have not ended, oldest first."""
         self.latest: Process | None = None
-        """The process that was resumed last."""
+        """The process that was resumed last, which the engine blames if time stops passing."""
         self.closed = False
         self._halt_if_running = halt_if_running
         self._started: dict[str, int] = {}  # how many processes have been named, by their kind
@@ -224,7 +231,7 @@ class ProcessTable:
         return True
 
     def next_to_resume(self) -> simpy.Process | None:
-        """Return the process that waits for the first event in SimPy's queue, or whose end that event is."""
+        """Return the process that SimPy's next event resumes or, failing that, whose end it announces."""
         if not self.env._queue:
             return None
         _, _, _, event = self.env._queue[0]
@@ -254,13 +261,14 @@ class ProcessTable:
             raise error
         raise located_error(error, self.env.now, place_of(process)) from error
 
-    # The end
+    # Closing the engine
 
     def have_stacks(self) -> bool:
-        """Whether any live process is a plain function, with a stack of its own."""
+        """Whether any live process is a plain function, whose stack is freed only by `close`."""
         return any(process.has_stack for process in self.alive)
 
     def check_open(self) -> None:
+        """Raise if the engine is closed. A run that leaves stacks alive closes it, unless `pause=True`."""
         if self.closed:
             raise SimulationError(
                 "the engine is closed and its processes have ended; to run on, give the run before pause=True"

@@ -1,8 +1,12 @@
 """Jobs, the sources that make them, the routes that they follow, and the units that they take and give.
 
-The kernels call these classes to keep track of jobs. A job's stay at one station is a *visit*. A job may
-take units from a *store*, which is a pool (it borrows them) or a stock (it uses them up). All times are in
-ticks, the kernels' unit of time. A *stream* is an iterator over the random draws for one purpose.
+The kernels call these classes to keep track of jobs. A job's stay at one station is a *visit*. A job that
+finds a station full waits at its *door*. A *store* is a pool of units that jobs borrow, or a stock of units
+that they use up. A station's `take` is the units that a job needs in order to start, and its `give` is those
+that the job puts in when it finishes.
+
+All times are in ticks, the kernels' unit of time. A *stream* is an iterator over the random draws for one
+purpose.
 """
 
 import math
@@ -24,7 +28,8 @@ if TYPE_CHECKING:
     from worldviews.kernels.books.servers import Server
     from worldviews.kernels.books.stations import Station, Visit
 
-# With `service_by_server`, a job's work cannot be drawn until it has a server. It has this value until then.
+# If each server of a station has its own service times, a job's work cannot be drawn until the job has a
+# server. `Job.work` has this value until then.
 NOT_DRAWN = -1.0
 
 
@@ -72,15 +77,15 @@ class Job:
     held: dict[Store, int]  # the units that it has taken from pools
 
     # `Station.enter` sets these for each visit.
-    visit: "Visit"
+    visit: "Visit"  # the streams from which it draws at this station
     order: int  # a serial number, which is higher for a job that joined later, at any station
     work: float  # the whole service time, as last drawn
     left: float  # the time that its next start will need to finish
     patience: float | None  # how long it will wait from joining, or None if it cannot renege (any more)
     target: "Station | None"  # its next station, or None for the exit
 
-    server: "Server | None"  # while it waits outside a full station, the server that it still holds, if any
-    _interrupted_in: int | None  # the `order` of the last visit in which it was interrupted
+    server: "Server | None"  # while it waits at a door, the server that it still holds, if any
+    _interrupted_in: int | None  # its `order` when it was last interrupted; a new visit changes `order`
 
     def __init__(self, source: "Source", number: int, now: float):
         self.source = source
@@ -194,9 +199,8 @@ class JobCounts:
 
     def __init__(self) -> None:
         self.made = 0
-        self.gone = [0] * len(
-            KINDS
-        )  # indexed by the kind of a job's last record, such as an exit or a renege
+        # How many have left, indexed by the kind of their last record, such as an exit or a renege.
+        self.gone = [0] * len(KINDS)
 
     def inside(self) -> int:
         """How many are still in the system."""
@@ -208,7 +212,7 @@ class Source:
 
     For each arrival, `gaps` yields the time until it (inf once the source has stopped), and `batches` yields
     the numbers of its jobs. For each job, `targets` yields its first station, and `dues` the time allowed
-    until its due date. `customers` is the count that all sources of ordinary jobs share.
+    until its due date. The argument `customers` is the `JobCounts` that sources of ordinary jobs share.
     """
 
     def __init__(
@@ -230,7 +234,8 @@ class Source:
         self.counts = JobCounts() if spec.resident else customers
         self.gaps = iter(draws.gaps(name))
         self.dues = None if spec.due is None else iter(draws.durations(*path, "due"))
-        self.batches = _batches(spec.batch, spec.limit or limits.COUNT)  # COUNT is more than any run makes
+        most_jobs = spec.limit or limits.COUNT  # `COUNT` is more jobs than any run makes.
+        self.batches = _batches(spec.batch, most_jobs)
         route = Route(path, spec, stations, draws)
         targets = route.targets
         if route.shortest:
@@ -261,7 +266,7 @@ class Source:
 def _batches(size: int, limit: int) -> Iterator[Iterable[int]]:
     """Return the numbers from 1 to `limit` in batches of `size`. For 2 and 5, they are 1-2, 3-4 and 5.
 
-    The `ties` command pickles a kernel in the middle of a run, and a generator could not be pickled.
+    This is not a generator, which could not be pickled: the `ties` command pickles a kernel in mid-run.
     """
     firsts = range(1, limit + 1, size)
     if size == 1:

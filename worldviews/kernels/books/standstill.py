@@ -4,14 +4,14 @@ A job that has finished but finds its next station full is *blocked*. It stays o
 `present` at its own station, and it is also listed at the *door* of the full one. A deadlock is a circle of
 stations whose blocked jobs wait for one another.
 
-Jockeying can break such a circle. A waiting job moves to another station of its group once its own station
-has a large enough *lead*, which is how many more jobs it has than the other, counting those at the door.
-The lead that is needed depends on the servers on duty, so a later shift may allow a move that is not allowed
-now. With one server at each station it is 2. If A has 2 jobs and B has 1, nobody moves. But if one more job
-can still come to A's door, a job will then move to B, which frees a place at A.
+*Jockeying* can break such a circle. A waiting job moves to another station of its group once its own station
+has a large enough *lead*, which is how many more jobs it has than the other, counting those at its door. With
+one server at each station, a lead of 2 is needed. Suppose that A is full with 2 jobs, and B has 1 job and
+room for more. Nobody moves yet. But if another job comes to A's door, a job moves to B, which frees a place
+at A. The lead that is needed depends on the servers on duty, so a later shift may also allow a move.
 
-Where there is doubt, the tests assume that a job will move. `docs/rules.md` has the exact definitions. No
-test reads through a queue, so their cost does not grow with the number of waiting jobs.
+Where there is doubt, the tests assume that a job will move. `docs/rules.md` has the exact definitions. The
+tests never read through a queue, so their cost does not grow with the number of jobs in it.
 """
 
 from collections import defaultdict
@@ -37,14 +37,16 @@ class Standstill:
 
     def __init__(self, model: Model, stations: list[Station]):
         self._stations = stations
+        # `derived` builds each of these once, for all the runs of the model.
         self._timetables = model.derived(Timetables)  # knows the leads that each shift needs
         self._doors = model.derived(Doors)  # knows the routes by which jobs can come to each door
 
     def deadlocked(self) -> bool:
         """Whether some stations can never pass on a job, whatever happens at the others.
 
-        The search begins by taking every station that cannot move by itself to be *stuck*. It then removes
-        those from which a job may yet leave, until it finds no more. Any that remain are in a deadlock.
+        At first a station counts as *stuck* if it has blocked jobs, and none of its other jobs is in service,
+        can renege or can start. The search then removes the stations from which a job may yet leave, until it
+        finds no more. Any that remain are in a deadlock.
         """
         # For each station, this lists the station that each of its blocked jobs waits to enter.
         awaited: dict[Station, list[Station]] = defaultdict(list)
@@ -71,16 +73,15 @@ class Standstill:
         if freed:
             return freed
 
-        # Every target is stuck, and so keeps its jobs. A move needs room there, and enough jobs at the
-        # origin.
+        # Every target is stuck, and so keeps its jobs. A move needs room there, and a large enough lead.
         moves = [move for move in moves if move.target.has_room()]
         if not moves:
             return set()
         yet_to_come = self._jobs_yet_to_come(stuck)
         for origin, target, lead_needed in moves:
             most_jobs: float = origin.present + origin.at_door
-            # Jobs that come later count only if the origin is full, so that they wait at its door. If it has
-            # room, they join its queue. The last to join jockeys first, so the present jobs would still stay.
+            # Jobs that come later help only if the origin is full, so that they wait at its door. If it has
+            # room, they join its queue and are the first to jockey away, which frees none of the stuck jobs.
             if not origin.has_room():
                 most_jobs += yet_to_come[origin.name]
             if most_jobs - target.present >= lead_needed:
@@ -91,13 +92,13 @@ class Standstill:
         """Return the most jobs that may still come to the door of each station in a group, by its name."""
         # At a stuck station, every job that is not in the queue is blocked.
         blocked_for_good = {station.name: station.present - station.queue.size() for station in stuck}
-        with_other_jobs = {
+        with_movable_jobs = {
             station.name
             for station in self._stations
             if station.present > blocked_for_good.get(station.name, 0)
         }
         full_for_good = {station.name for station in stuck if not station.has_room()}
-        return self._doors.yet_to_come(with_other_jobs, full_for_good, blocked_for_good)
+        return self._doors.yet_to_come(with_movable_jobs, full_for_good, blocked_for_good)
 
     def no_job_can_move(self) -> bool:
         """Whether no job will ever finish, renege, start or jockey, given that all sources have stopped."""
@@ -106,7 +107,7 @@ class Standstill:
         blocked = sum(len(station.blocked_at_door) for station in stations)
         if on_servers > blocked:  # Some job is in service, and will finish.
             return False
-        if any(station.impatient_jobs for station in stations):
+        if any(station.impatient_jobs for station in stations):  # Some job will renege.
             return False
         with_queue = [station for station in stations if station.queue]
         if any(_may_start_later(station) for station in with_queue):
@@ -141,7 +142,10 @@ def _is_held_up(station: Station, blocked_jobs: int) -> bool:
 
 
 def _may_start_later(station: Station) -> bool:
-    """Whether the next job has the units that it must take, and a server that may come up or on duty."""
+    """Whether the next job in the queue may start, once a server has been repaired or has come on duty.
+
+    It cannot if it lacks units from a pool or a stock, since no job is in service to supply them.
+    """
     return station.lacking_store() is None and not _is_jammed(station)
 
 
@@ -150,6 +154,7 @@ def _is_jammed(station: Station) -> bool:
 
     This is also true of a station that has closed for good, since it has no such server.
     """
+    # A `roster` is a station's shifts. A shift of n servers always has the first n on duty.
     servers = station.servers[: station.roster.most_to_come()] if station.roster else station.servers
     return all(server.blocked for server in servers)
 

@@ -4,6 +4,10 @@ A kernel makes a `System`, and then runs its engine like this:
 
     with system.logging(engine):
         engine.run(system.until, system.stop)
+
+A *crew* is people whom stations share for services and repairs. A *store* has units that jobs borrow or use
+up. Waiting jobs *jockey*, or change queues, among the stations of a *group*. A *resident* job is part of the
+plant, such as a supplier, and so has no say in when the run ends. All other jobs are *customers*.
 """
 
 from collections.abc import Callable, Iterator
@@ -34,7 +38,7 @@ class System:
         self.storeroom = Storeroom(model)
         self.stores = list(self.storeroom.stores.values())
         self.customers = JobCounts()
-        """The counts of all jobs except *residents*, which are part of the plant and keep no run going."""
+        """How many customers have been made, and how many have left. The sources share these counts."""
         crews = {name: Crew(name, size) for name, size in model.crews.items()}
         self.crews = list(crews.values())
         self.groups = [Group(index, names) for index, names in enumerate(model.jockeying or ())]
@@ -49,11 +53,11 @@ class System:
 
         repairing = [station.breakdown.crew for station in self.stations if station.breakdown is not None]
         self.own_repair_crews = [crew for crew in repairing if crew not in self.crews]
-        """A station whose breakdown names no crew has an unlimited crew of its own. These are those crews."""
+        """The unlimited crews, one for each station whose breakdown names no crew of the model."""
         self.repair_crews = self.own_repair_crews + [crew for crew in self.crews if crew in repairing]
         """Every crew that does repairs, in the order in which their repairs start within an instant."""
         self._pick_shortest = shortest_rule(model)
-        self.clock = draws.clock
+        self.clock = draws.clock  # converts between ticks and the model's time
         self.log = Log(draws.clock, recorder)
         self._recorder = recorder
 
@@ -63,7 +67,8 @@ class System:
         self.until = draws.clock.ticks(model.until)  # inf if the model has no `until`
         self._departures = model.departures  # the number of exits that ends the run, or None
         self._open_ended = model.until is None
-        # Only a run without `until` ends when its jobs get stuck, and only some models allow that to happen.
+        # A run without `until` also ends at a deadlock, where full stations block one another, or at a stall,
+        # where jobs wait for what will never come. `Standstill` tests for both, if the model allows either.
         self._can_deadlock = self._open_ended and can_deadlock(model)
         can_get_stuck = self._can_deadlock or (self._open_ended and can_stall(model))
         self._standstill = Standstill(model, self.stations) if can_get_stuck else None
@@ -79,13 +84,13 @@ class System:
 
     def next_station(self, job: Job) -> Station | None:
         """Return the station to which a job that has just finished goes, or None if it exits."""
-        if job.visit.shortest:  # The route is a `to_shortest`, so the choice depends on the queues now.
+        if job.visit.shortest:  # These are the stations among which the job picks the shortest queue.
             return self._pick_shortest(job.visit.shortest)
-        return job.target
+        return job.target  # This was drawn when the job joined its station.
 
     @property
     def exited(self) -> int:
-        """How many jobs have exited, not counting residents."""
+        """How many customers have exited."""
         return self.customers.gone[EXIT]
 
     @property
@@ -116,12 +121,12 @@ class System:
 
         If a step finds a fault in the model, raise a `ModelError` that gives the time in the model's units.
         """
-        if self._recorder._on_engine is not None:  # A caller wants to count the engine's work.
+        if self._recorder._on_engine is not None:  # a hook by which the harness measures the engine's work
             self._recorder._on_engine(engine)
         engine.heartbeat = self.log.flush  # The engine calls this every few thousand steps.
-        # An engine takes too many steps in one instant for an endless loop, but a large batch needs that
-        # many. Its check is turned off. The watchdog, which reads the records and knows the model, does the
-        # job.
+        # An engine normally raises after very many steps in one instant, to stop an endless loop. But a large
+        # batch of arrivals rightly needs that many, so the limit is lifted. Endless loops are caught instead
+        # by the run's watchdog, which reads the records and knows the model.
         engine.instant_limit = float("inf")
         try:
             yield
@@ -138,7 +143,10 @@ class System:
 
 
 def _add_visits(model: Model, stations: dict[str, Station], sources: dict[str, Source], draws: Draws) -> None:
-    """Give each station the streams and routes of the jobs that visit it."""
+    """Give each station its `Visit` objects, which draw a job's service time, patience and next station.
+
+    A source for which the station has special values, under `by_source`, gets a `Visit` of its own.
+    """
     # Crews and stores compare jobs of different stations by their order of joining, so all share one counter.
     order_counter = count()
     for name, station in stations.items():

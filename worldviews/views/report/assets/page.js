@@ -1,9 +1,11 @@
 // Starts the report's page. Begin at the four calls at the end.
 //
-// The page has one script, which is network.js, stepper.js and this file joined together. `Network` draws the
-// model's stations, and `Stepper` plays the kernels' recorded steps. This file also handles the diagrams,
-// which arrive as finished SVG. In those, each node has its number in `data-node`, and each edge has the
-// numbers of its two nodes in `data-ends`.
+// The page has one script, which is network.js, stepper.js and this file joined together. The others provide
+// `Network`, which draws the model's stations, `Stepper`, which plays the kernels' recorded steps, and
+// `byId`, which is short for `document.getElementById`.
+//
+// This file also handles the diagrams, which arrive as finished SVG. In those, each node has its number in
+// `data-node`, and each edge has the numbers of its two nodes in `data-ends`.
 
 // The network is drawn twice: as an overview of the model, and "live" with the stepper's jobs and servers.
 function startStepper(data) {
@@ -24,7 +26,7 @@ function startStepper(data) {
     drawnWidth = byId("stepper").offsetWidth;
     overview?.draw();
     live?.draw();
-    stepper.reserveRoom();
+    stepper.reserveRoom();  // This sizes its lists anew, so that the page does not jump between steps.
     stepper.render();
   });
 }
@@ -38,7 +40,7 @@ function markExactColumns() {
 }
 
 function startDiagram(svg) {
-  // The diagram may shrink to fit, or grow, but only so far that its labels stay legible.
+  // The diagram fills its frame, but stays near its natural width so that its labels are legible.
   const width = svg.width.baseVal.value;
   svg.style.width = `clamp(${width * 0.8}px, 100%, ${width * 1.1}px)`;
   svg.addEventListener("pointerover", event => {
@@ -69,6 +71,7 @@ function startTabs() {
       tab.setAttribute("aria-selected", tab === chosen);
       byId(tab.getAttribute("aria-controls")).hidden = tab !== chosen;
     }
+    // A hidden diagram has no width and cannot be scrolled, so each is scrolled when its tab is opened.
     const visible = [...document.querySelectorAll(".diagram")].find(frame => frame.offsetWidth > 0);
     if (visible) centreFirstNode(visible);
   }
@@ -76,7 +79,7 @@ function startTabs() {
   open(tabs[0]);
 }
 
-// If a diagram is wider than its frame, this scrolls to the node at which a reader should start.
+// If a diagram is wider than its frame, this scrolls its first node to the middle.
 function centreFirstNode(frame) {
   const node = frame.querySelector("[data-node]").getBoundingClientRect();
   const middleOfNode = node.left + node.width / 2;

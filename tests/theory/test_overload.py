@@ -25,6 +25,7 @@ def pair(work, gap=1):
 
 
 ONE = {"crews": {"c": 1}}
+ALL_OR_NOTHING = {"dist": "discrete", "values": [0, 1.9], "weights": [0.5, 0.5]}
 OVERLOADED = [
     ("stations.desk: the load is 120%", desk(exp(1.2))),
     ("stations.desk: the load is 100%", desk(exp(1))),
@@ -81,6 +82,9 @@ def test_overload_is_reported(words, model):
         desk(exp(3), breakdown=fails(uptime=0.5, repair=0.1, job="scrap")),
         line({"service": exp(0.9), "capacity": 1}, {"service": exp(1.5)}),
         line({"service": exp(0.9), "patience": 0}, {"service": exp(1.5)}),
+        # M/G/1/2 serves 1 / (E[exp(-S)] + E[S]) = 0.656 of its jobs, so the load on s2 is 98%. Exponential
+        # service, which has the same variance, would serve 0.684 of them, for a load of 103%.
+        line({"service": ALL_OR_NOTHING, "capacity": 2}, {"service": 1.5}),
         line({"service": 0.1, "to": {"s2": 0.5, "exit": 0.5}}, {"service": 1.9}),
         line(*[{"service": 0.45, "crew": "c"}] * 2, **ONE),
         pair(1.4),

@@ -19,7 +19,7 @@ from collections.abc import Mapping, Set
 
 import numpy as np
 
-from worldviews.model import Model, Source
+from worldviews.model import Duration, Model, Source
 from worldviews.model.facts import (
     breakdown_of,
     crews_of,
@@ -205,13 +205,17 @@ class Traffic:
         if not self._is_plain_queue(node):
             return 0.0
         # The M/M/c/K queue, with c servers and room for K jobs, gives a lower bound. Its exponential service
-        # turns away more jobs than less variable service does.
+        # turns away more jobs than a standard distribution with less variance does.
         name = node.stations[0]
         job_class = self.routing.classes[node][0]
         station = self.model.stations[name]
         servers = int(max_in_service(station))
         if may_renege(station, [job_class]):
             room: float = servers  # the worst case is that no job is willing to wait at all
+        elif not _has_standard_shape(station.service_of(job_class)):
+            # A service of either 0 or 2, say, has the variance of an exponential but turns away more jobs.
+            # So count on no waiting room. The formula then holds for any distribution of service.
+            room = servers
         else:
             room = min(station.capacity, servers + _LONGEST_QUEUE)
         offered_load, _ = self.capacity.servers_needed(name, self.arrivals[node])
@@ -241,6 +245,11 @@ class Traffic:
         square_if_exponential = 2 * formulas.JUST_ABOVE_ONE * mean * mean
         is_smooth = is_independent(service) and square <= square_if_exponential < math.inf
         return is_smooth and all(map(_is_poisson, self.sources_of[node]))
+
+
+def _has_standard_shape(duration: Duration) -> bool:
+    """Whether `duration` is a constant or a distribution such as a gamma, not a list of values or parts."""
+    return constant_of(duration) is not None or not (duration.of or duration.written_times)
 
 
 def _is_poisson(source: Source) -> bool:

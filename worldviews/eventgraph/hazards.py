@@ -1,8 +1,11 @@
 """Searches an event graph for a *tie hazard*: an order of simultaneous events that makes the run go wrong.
 
+In an event graph, each vertex is a kind of event, and each edge schedules or cancels an event at its target.
+
 Scheduled events, or *notices*, are *tied* if they have the same time and priority. The engine takes them in
-the order of scheduling, which is called the *usual* order here. Another order is a hazard if it breaks an
-invariant, raises an error, or changes the *outcome*, the values at the end of the run.
+the order of scheduling, which is called the *usual* order here. An order is a hazard if it breaks one of the
+user's invariants, raises an error, or changes the *outcome*, the values at the end of the run. The usual
+order can be a hazard too, if it fails at an instant that another order gets past.
 
 Start at `Explorer.explore`. A *path* is one run. It follows the usual order, and at each tie it saves a
 *branch*, with a copy of the simulation, for every other notice that could have come next. Each branch later
@@ -161,8 +164,8 @@ class Explorer:
         """Run the usual order, and then the others until one goes wrong or the limit is reached."""
         usual = _Path(self._start.fork())
         finding = self._follow(usual)
-        was_cut_short = finding is None and self._first_outcome is None
-        if was_cut_short:
+        # A path that ends without a finding sets the first outcome, unless `limit` has cut it short.
+        if finding is None and self._first_outcome is None:
             next_notice = usual.simulation.notices()[0]
             raise ModelError(
                 f"at time {usual.simulation.now:.15g}, before event {next_notice.label}: the run "
@@ -232,8 +235,9 @@ class Explorer:
                 break
             if self._events_run >= self._limit:
                 return None
-            # A path from a branch begins at a tie whose other branches have been saved already.
-            if path.length not in path.choices:
+            # A path that comes from a branch begins at a tie whose other branches have been saved already.
+            is_at_its_branch = path.length in path.choices
+            if not is_at_its_branch:
                 goes_on = self._save_branches(path, notices)
                 if not goes_on:
                     return None
@@ -274,21 +278,23 @@ class Explorer:
     def _fingerprint(self, simulation: GraphSimulation) -> Hashable:
         """Return a value that two simulations share only if they have the same futures and outcomes."""
         pending: list[Hashable] = []
-        for event, notices in simulation.pending.items():
+        for event, notices in simulation.pending.items():  # For each vertex, the notices by serial number.
             entries = [
                 _hashable((notice.time, notice.priority, notice.arguments))
                 for notice in sorted(notices.values())
             ]
             if event in self._cancelled_by_position:
                 pending.append(tuple(entries))
-            else:  # Every order of these notices will be tried, so only their number of each kind matters.
+            else:  # Every order of tied notices will be tried, so only the count of each entry matters.
                 pending.append(frozenset(Counter(entries).items()))
-        # The past matters only through the means over time, which are part of the default outcome.
+        # The past matters only through the means over time, which are part of the default outcome. A `level`
+        # is the time-weighted statistic of one variable.
         past = []
         if self._outcome_function is None:
             past = [(level.area, level.value) for level in simulation.levels.values()]
         state = _hashable(vars(simulation.state))
-        return simulation.now, state, tuple(pending), frozenset(simulation.draw_counts.items()), tuple(past)
+        draws_taken = frozenset(simulation.draw_counts.items())  # These fix each stream's next random draw.
+        return simulation.now, state, tuple(pending), draws_taken, tuple(past)
 
     # Outcomes
 
@@ -327,15 +333,16 @@ class Explorer:
     # Running a path again
 
     def _check_repeatable(self, path: _Path) -> None:
-        """Raise if `path` ends differently when run again, as it may if the graph draws from `random`."""
-        if self._fingerprint(self._replay(path, None)) != self._fingerprint(path.simulation):
+        """Raise if `path` ends differently when run again, as it may if the graph uses Python's `random`."""
+        repeated = self._replay(path, steps=None)
+        if self._fingerprint(repeated) != self._fingerprint(path.simulation):
             raise ModelError(
                 "two runs in the same order differ, so no order can be blamed; keep all that changes in "
                 "state variables, and draw from graph.stream"
             )
 
     def _replay(self, path: _Path, steps: list[Step] | None) -> GraphSimulation:
-        """Run `path` again in a new simulation, and return that. Any list `steps` gets a row per event."""
+        """Run `path` again in a new simulation, and return that. Add each event to `steps`, if given."""
         simulation = self._start.fork()
         for position in range(path.length):
             notice = _next_notice(path, position, simulation.notices())
@@ -412,7 +419,7 @@ def _hashable(value: Any, *, ordered: bool = True, within: tuple[int, ...] = ())
     if value is None or isinstance(value, str | bytes | type | FunctionType | BuiltinFunctionType):
         return value
     if isinstance(value, State):
-        return State  # A variable may refer back to the state, which is compared anyway.
+        return State  # A variable may refer back to the state, which is compared anyway, so this is a marker.
     if id(value) in within:
         return "cycle", within.index(id(value))
     contents = [_hashable(item, ordered=ordered, within=(*within, id(value))) for item in _items(value)]

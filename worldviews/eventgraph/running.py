@@ -19,7 +19,8 @@ from worldviews.support.tables import Block, Displayed, Grid
 
 Condition = Callable[[Any], object]  # It takes the graph's state, and returns a truth value.
 
-# The words for each way in which a run can end.
+# A run ends at the time `until`, by its `stop` condition, or when its event list is empty. These words follow
+# "ended by" in the summary.
 _ENDINGS = {"until": "its end time", "stop": "its condition", "empty": "an empty list"}
 
 
@@ -35,22 +36,20 @@ class Step(NamedTuple):
     pending: list[Pending]
 
     @classmethod
-    def of(
-        cls, simulation: GraphSimulation, notice: Pending, effects: Effects, show: Sequence[str]
-    ) -> "Step":
-        """Take a snapshot just after `notice` has been fired, with the state variables named in `show`."""
+    def of(cls, simulation: GraphSimulation, fired: Pending, effects: Effects, show: Sequence[str]) -> "Step":
+        """Take a snapshot just after the event `fired`, with the state variables named in `show`."""
         state = {name: getattr(simulation.state, name) for name in show}
         step = cls(
-            notice.time,
-            notice.event,
-            notice.arguments,
-            state,
-            effects.scheduled,
-            effects.cancelled,
-            simulation.notices(),
+            time=fired.time,
+            event=fired.event,
+            arguments=fired.arguments,
+            state=state,
+            scheduled=effects.scheduled,
+            cancelled=effects.cancelled,
+            pending=simulation.notices(),
         )
         # The step is copied, since later events may change a list in it. A variable may be a statistic that
-        # reads the time from the live state, so its copy is given a stopped clock in place of that state.
+        # refers back to the live state to read the time. `memo` makes the copy refer to a stopped clock.
         stopped_clock = SimpleNamespace(now=simulation.now)
         return deepcopy(step, memo={id(simulation.state): stopped_clock})
 
@@ -111,9 +110,9 @@ class GraphTable(Displayed):
 
 def _row(step: Step) -> tuple[str, ...]:
     values = [brief_text(value) for value in step.state.values()]
-    effects = [str(notice) for notice in step.scheduled]
-    effects += [f"cancels {notice}" for notice in step.cancelled]
-    pending = [str(notice) for notice in step.pending]
+    effects = [str(event) for event in step.scheduled]
+    effects += [f"cancels {event}" for event in step.cancelled]
+    pending = [str(event) for event in step.pending]
     return f"{step.time:.7g}", step.label, *values, ", ".join(effects), ", ".join(pending)
 
 
@@ -168,7 +167,7 @@ class GraphRunner:
     def _run_to(self, time: float) -> None:
         self._engine.run(time)
         if self._ended_by is None and time < NEVER:
-            self._simulation.advance(time)  # Its clock has stayed at the last event.
+            self._simulation.advance(time)  # The simulation's own clock has stayed at the last event.
 
     def _post(self, pending: Pending) -> None:
         notice = Notice(self._fire, pending, pending.priority, pending.event)
@@ -182,7 +181,7 @@ class GraphRunner:
         notice = notices.pop(pending.serial)
         try:
             effects = simulation.fire(pending)
-            broken = simulation.broken_invariant()
+            broken = simulation.broken_invariant()  # a message, if the state fails one of the user's checks
             if broken:
                 raise SimulationError(broken)
         except Exception:
@@ -219,11 +218,14 @@ def _checked_warmup(warmup: float | None, end: float) -> float:
 def tabulate(
     simulation: GraphSimulation, until: float | None, stop: Condition | None, show: Sequence[str], limit: int
 ) -> GraphTable:
-    """The table of the first `limit` events. One more is run, to tell whether the table is cut."""
+    """Return the table of the first `limit` events, with a column for each state variable named in `show`.
+
+    One more event is run, to tell whether the table is cut.
+    """
     steps: list[Step] = []
 
-    def watch(notice: Pending, effects: Effects) -> bool:
-        steps.append(Step.of(simulation, notice, effects, show))
+    def watch(fired: Pending, effects: Effects) -> bool:
+        steps.append(Step.of(simulation, fired, effects, show))
         return len(steps) > limit
 
     # `limit` ends even an endless loop, and the table then shows that loop, so the engine need not refuse it.

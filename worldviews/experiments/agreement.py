@@ -61,13 +61,13 @@ class Agreement(Displayed):
     native: bool = False
     """Whether each kernel ordered simultaneous steps in its own way, and not as the rules do."""
     audited: bool = False
-    """Whether the auditor checked every kernel."""
+    """Whether the auditor was asked for, and was able to check every kernel."""
     waived: Mapping[str, Waivers] = field(default_factory=dict)
     """The differences that were allowed, by kernel."""
     cost: Mapping[str, Mapping[str, Estimate]] = field(default_factory=dict)
     """If asked for, the mean work in a replication with its 95% interval, by kernel and by kind of work."""
     unaudited: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
-    """For each kernel that the auditor could not check, the needed kinds of record that it does not log."""
+    """For each kernel that the auditor could not check, the kinds of record that are missing from its log."""
 
     @property
     def identical(self) -> bool:
@@ -115,11 +115,11 @@ class Agreement(Displayed):
 
     def _passed_lines(self) -> list[Block]:
         total = format_count(len(self.grades), "replication")
-        worst = Grade.worst(self.grades).label.capitalize()
+        worst_grade = Grade.worst(self.grades).label.capitalize()
         if self.identical:
-            found = f"{worst} in {total}: {self.records:,} records agree"
+            found = f"{worst_grade} in {total}: {self.records:,} records agree"
         else:
-            found = f"{worst} or better in {total}, which passes"
+            found = f"{worst_grade} or better in {total}, which passes"
         audit = " The auditor found nothing." if self.audited else ""
         return [
             f"{found}{unaudited_clause(self.unaudited)}.{audit}",
@@ -182,9 +182,9 @@ def compare_replications(
     waivers: dict[str, Any] = {"accept": accept, "tolerance": tolerance, "events": events, "ignore": ignore}
     options: dict[str, Any] = {"native": native, "audit": audit, "cost": cost, "timeout": timeout}
     comparison: Comparison | ProgramComparison
-    if isinstance(model, Programs):  # these are written in Python, and take the place of kernels
+    if isinstance(model, Programs):  # versions of a model in Python code, which take the place of kernels
         comparison = ProgramComparison.of(model, kernels, waivers, **options)
-        model = model.only(*comparison.kernels)
+        model = model.only(*comparison.kernels)  # keep just the versions that are compared
     else:
         comparison = Comparison.of(kernels, waivers, **options)
         comparison.check_supported(model)  # refuse an unsupported model once, before any worker starts

@@ -1,8 +1,8 @@
 """Writes the JSON document that gives a simulator in any language a model and its random draws.
 
-`worldviews export` prints the document, and a `cmd:` kernel reads it on its standard input. The simulator
-cannot call our generators, so the document lists values for each *stream*, which is the series of draws for
-one purpose, such as the service times of one station. In outline:
+`worldviews export` prints the document. An outside simulator that is run as the kernel `cmd:COMMAND` reads it
+on its standard input. That simulator cannot call our generators, so the document lists values for each
+*stream*, which is the series of draws for one purpose, such as the service times of one station. In outline:
 
     {"export_format": 1, ..., "model": {...},
      "streams": {"stations.desk.service": {"values": [12, 7.5, ...], "then": "more"}, ...}}
@@ -67,9 +67,11 @@ def _head(model: Model, clock: Clock, replication: int) -> dict[str, Any]:
     return {
         "export_format": FORMAT,
         "replication": replication,
+        # `until` and the streams' durations are in ticks. This fraction is one tick in the model's unit.
         "tick": {"numerator": clock.unit.numerator, "denominator": clock.unit.denominator},
         "until": None if model.until is None else plain_data(clock.ticks(model.until)),
         "features": sorted(features_of(model)),
+        # Order settles ties, and some JSON readers do not keep the order of an object's keys.
         "order": {key: list(getattr(model, key)) for key in ("sources", "stations", "crews")},
         "model": _with_all_keys(model),
     }
@@ -99,16 +101,19 @@ class _CountedDraws(Draws):
 
             return count_and_draw
 
-        stream = super()._open(path, counting_blocks)
+        stream = super()._open(path, counting_blocks)  # `count_and_draw` refers to this variable
         return stream
 
 
 def _streams(model: Model, draws: Draws) -> Iterator[tuple[Stream, list[str] | None]]:
     """Yield `(stream, places)` for every stream of the model.
 
-    `places` is None, except for a random route. A route's values are positions in that list of names.
+    `places` is None, except for a random route. It then lists the names of the route's destinations, and the
+    stream's values are indices into that list.
     """
-    for path, table in model.tables():  # A path is such as ("sources", "parts") or ("stations", "cut").
+    # A table is a section of the model file, with a path such as ("sources", "parts") or ("stations", "cut",
+    # "breakdown"). Iterating over a table gives its keys and values.
+    for path, table in model.tables():
         if isinstance(table, Profile):
             continue  # An arrival profile has no stream of its own. It shapes the gaps of its source.
         if path[0] == "sources":

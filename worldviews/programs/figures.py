@@ -1,9 +1,12 @@
 """Reads the statistics that a program returns, and turns them into plain numbers, their *figures*.
 
-A program returns its live statistics in nested dicts, such as `{"desk": {"waits": a_tally}}`. The *path* of a
-statistic is the keys that lead to it, here `("desk", "waits")`. `figures_of` gives the same dicts with each
-statistic replaced by its figures: `{"desk": {"waits": {"count": 12, "mean": 3.5, ...}}}`. A function in place
-of a statistic is called, and its result is the figure.
+A *program* is a model written as a Python function. It sets up a run, and before the run begins it returns
+the statistics that the run will fill, in nested dicts such as `{"desk": {"waits": a_tally}}`. The *path* of a
+statistic is the keys that lead to it, here `("desk", "waits")`.
+
+`figures_of` gives the same dicts with each statistic replaced by its figures:
+`{"desk": {"waits": {"count": 12, "mean": 3.5, ...}}}`. A function in place of a statistic is called, and its
+result is the figure.
 """
 
 from collections.abc import Iterator, Mapping
@@ -29,21 +32,22 @@ _FIGURES_BY_CLASS = {
 def statistics_with_paths(returned: Any, path: KeyPath = ()) -> Iterator[tuple[KeyPath, Any]]:
     """Yield (path, statistic or function) for all that a program has `returned`, and raise at anything else.
 
-    `path` is for the recursion, and leads to the part that `returned` then is.
+    The function calls itself on each inner value, with the `path` of that value.
     """
     is_top_level = not path
     if isinstance(returned, Mapping):
         for name, inner in returned.items():
-            # The figures will stand beside `end`, the time at which the run ended, so that name is taken.
+            # The name `end` is taken: beside these figures, it gives the time at which the run ended.
             if not isinstance(name, str) or (is_top_level and name == "end"):
                 problem = "cannot name a statistic; take a word other than end, the run's own"
                 raise bad_value(name, problem, *path)
-            yield from statistics_with_paths(inner, (*path, fields.name(name)))
+            valid_name = fields.name(name)  # This raises unless the name is one short line of text.
+            yield from statistics_with_paths(inner, (*path, valid_name))
     elif is_top_level:  # A program must return a dict, or nothing.
         if returned is not None:
             advice = 'return its statistics by name, as in {"waits": waits}'
             raise ModelError(f"returns {returned!r}; {advice}")
-    elif isinstance(returned, Usage):  # Our `Resource`, or a watched one of SimPy's, has several statistics.
+    elif isinstance(returned, Usage):  # This is our `Resource`, or SimPy's after `log.watch`.
         of_resource = {
             "utilization": lambda: returned.utilization,
             "waits": returned.waits,

@@ -46,10 +46,12 @@ class FrozenMap(Mapping[str, T]):
 
 
 def anything(value: T) -> T:
+    """The validator that accepts every value."""
     return value
 
 
 def is_infinity(value: Any) -> bool:
+    """Whether `value` is positive infinity, as a float or as text. JSON can write it only as text."""
     if isinstance(value, str):
         return value.strip().lower() in ("inf", "+inf", "infinity")
     return isinstance(value, float) and value == math.inf
@@ -103,7 +105,7 @@ def whole(low: int, high: int = limits.COUNT, alternative: str = "") -> Callable
 
 def whole_or_infinite(high: int = limits.COUNT) -> Callable[[Any], int | float]:
     """Return a validator that accepts infinity, or a whole number from 1 to `high`."""
-    finite = whole(1, high, alternative=', or "inf"')  # with quotes, this is valid in JSON as well as TOML
+    finite = whole(1, high, alternative=', or "inf"')  # "inf" in quotes suits JSON as well as TOML
     return lambda value: math.inf if is_infinity(value) else finite(value)
 
 
@@ -168,7 +170,7 @@ def array(item: Callable[[Any], T]) -> Callable[[Any], tuple[T, ...]]:
 
 
 def named(item: Callable[[Any], T], most: int = limits.STATIONS) -> Callable[[Any], FrozenMap[T]]:
-    """Return a validator of tables with at `most` so many names, which validates each value with `item`."""
+    """Return a validator of tables with up to `most` names, which validates each value with `item`."""
 
     def validate(value: Any) -> FrozenMap[T]:
         if not isinstance(value, Mapping):

@@ -5,8 +5,8 @@
   those values next to a simulation's estimates.
 - `littles_law`, in `little`, checks the statistics of a run against Little's law.
 - `load_warnings`, in `warnings`, finds overloads and likely mistakes in any model, using bounds where there
-  is no exact value. Behind it, `routing` finds where jobs can go, `traffic` the least rate at which they do,
-  and `capacity` the most that a station can serve. `overload` compares the last two.
+  is no exact value. Behind it, `routing` finds where jobs can go, `traffic` a lower bound on the rate at
+  which they come to each station, and `capacity` the most that it can serve. `overload` compares the two.
 """
 
 from worldviews.theory.exact import Theory, beside_tables, theory

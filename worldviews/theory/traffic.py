@@ -52,6 +52,10 @@ class Traffic:
 
     `arrivals` are the rates straight from the sources, and `sources_of[node]` are the sources that feed a
     node. `short_crews` are the crews with fewer members than the servers that may need one.
+
+    Four of `routing`'s tables are used throughout. `entries[source]` has the share of a source's jobs that
+    goes to each node, and `following[node]` the nodes that can come next. `classes[node]` has the classes
+    that can come to a node, and `visitors[name]` those that can come to a station.
     """
 
     def __init__(self, routing: Routing):
@@ -82,8 +86,8 @@ class Traffic:
         """Solve the traffic equations one component at a time, upstream first. Omit nodes without jobs.
 
         The arguments name stations that are bottlenecks, whose output is unknown. No job is counted as
-        leaving a station in `stop_at`. Jobs do leave a station in `stop_after_loop_of`, but are counted only
-        while they stay within its component.
+        leaving a station in `stop_at`. Jobs do leave a station in `stop_after_loop_of`, so that its own rate
+        includes their return visits, but none is counted as leaving its component.
         """
         # A node's entry starts with the jobs from sources, gains those from earlier components, and is then
         # replaced by the solution for its own component.
@@ -136,10 +140,11 @@ class Traffic:
 
     def keeps_up(self, node: Node) -> bool:
         """Whether `node` is known to serve all its jobs, provided that its load is below 1."""
-        name = node.stations[0]  # the only station, unless the next test rules the node out
+        name = node.stations[0]  # if the node has others, this one is in `_in_shared_nodes`
         station = self.model.stations[name]
         if name in self._in_shared_nodes or station.shifts or station.take or self.may_turn_away(node):
             return False
+        # A *fate* is what becomes of an interrupted job, such as "resume", "restart" or "scrap".
         fates = set(interruption_fates(station).values())
         # In the next two cases `Capacity` gives only a lower bound on the load, so a load below 1 proves
         # nothing: if interrupted jobs do not simply resume, and if servers of different speeds can be
@@ -183,8 +188,8 @@ class Traffic:
             # These jobs have held units of a pool since an earlier station, even while they queued. The pool
             # may limit how many get this far, and no formula says by how much.
             return {}
-        survives = min(self.capacity.cost(name, job_class).survives for name in node.stations)
-        leaving = self._shares_served[node] * survives
+        not_scrapped = min(self.capacity.cost(name, job_class).survives for name in node.stations)
+        leaving = self._shares_served[node] * not_scrapped
         return {
             target: leaving * chance for target, chance in self.routing.after_node(node, job_class).items()
         }
@@ -219,8 +224,9 @@ class Traffic:
         else:
             room = min(station.capacity, servers + _LONGEST_QUEUE)
         offered_load, _ = self.capacity.servers_needed(name, self.arrivals[node])
-        occupancy = formulas.birth_death(offered_load, servers, room, station.balk_of(job_class) or (0.0,))
-        return occupancy.served if occupancy else 0.0
+        balk_chances = station.balk_of(job_class) or (0.0,)  # by the number of jobs that an arrival finds
+        occupancy = formulas.birth_death(offered_load, servers, room, balk_chances)
+        return occupancy.served if occupancy else 0.0  # it is `None` if the queue is too large to solve
 
     def _is_plain_queue(self, node: Node) -> bool:
         """Whether `node` is simple enough for the bound in `_find_share_served`.
@@ -243,8 +249,8 @@ class Traffic:
         mean, square = moments(service)
         # An exponential time S has E[S²] = 2 E[S]². The extra factor allows for rounding errors.
         square_if_exponential = 2 * formulas.JUST_ABOVE_ONE * mean * mean
-        is_smooth = is_independent(service) and square <= square_if_exponential < math.inf
-        return is_smooth and all(map(_is_poisson, self.sources_of[node]))
+        varies_little = square <= square_if_exponential < math.inf
+        return varies_little and is_independent(service) and all(map(_is_poisson, self.sources_of[node]))
 
 
 def _has_standard_shape(duration: Duration) -> bool:
@@ -264,13 +270,13 @@ def _long_run_rate(model: Model, source: Source, clock: Clock) -> float:
     if profile := source.profile:  # the rate varies by period, in a cycle that repeats
         cycle = math.fsum(profile.periods)
         if until < 2 * cycle:
-            return 0.0  # under two cycles is like a single day, whose backlog need not be served
-        scale = constant_of(profile.scale) if profile.scale else 1.0
+            return 0.0  # so short a run is like a single day, in which a backlog cannot pile up for long
+        scale = constant_of(profile.scale) if profile.scale else 1.0  # a factor on the whole profile
         if scale is None:
             return 0.0  # the scale is random, so each run has a different rate
         return source.batch * scale * math.fsum(profile.expected) / cycle
     assert source.interarrival is not None
-    gap = rounded_mean(source.interarrival, clock)
+    gap = rounded_mean(source.interarrival, clock)  # the mean after rounding to any resolution of the clock
     return source.batch / gap if gap > 1e-200 else 0.0  # a smaller gap could overflow the equations
 
 

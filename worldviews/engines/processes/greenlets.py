@@ -43,12 +43,13 @@ def on_greenlet(
     process = engine._processes.active("run")  # the process whose generator this is
     stack = Stack(lambda _: function(*args))  # The first switch starts it, and passes an unused `None`.
     stack.engine = engine
-    process.has_stack = True
+    process.has_stack = True  # This tells the engine that the process is a plain function.
     # The function is resumed either by `switch` with an event's value, or by `throw` with an exception.
     resume: Callable[[Any], Any] = stack.switch
     value: Any = None
     while True:
-        # The function must come back to here, even if a later `run` is called from another greenlet.
+        # The function switches to its parent to wait. That must be the greenlet that is running the engine
+        # now, which need not be the one that made an earlier call of `engine.run`.
         stack.parent = getcurrent()
         event_or_result = resume(value)
         if stack.dead:  # The function has returned.
@@ -97,10 +98,11 @@ def seize(
 ) -> int | None:
     """Wait for `units` of `resource`, as `Resource.seize` describes.
 
-    The result is the lowest of their numbers, or `None` if `patience` ran out first.
+    Units are numbered. Return the lowest number among those seized, or `None` if `patience` ran out first.
     """
-    # `priority` and `patience` may also be given by position, as the decorator has `help` show. They are
-    # collected as `unnamed` in order to warn, since `seize(tellers, 2)` looks like a request for 2 units.
+    # `priority` and `patience` may also be given by position. They are then collected as `unnamed` in order
+    # to warn, since `seize(tellers, 2)` looks like a request for 2 units. The decorator hides `unnamed` from
+    # the signature that `help` shows.
     if unnamed:
         priority, patience = priority_and_patience_by_position(unnamed, priority, patience)
     stack = _current_stack("seize", "resource.seize()")
@@ -110,7 +112,7 @@ def seize(
 
 
 def release(resource: Resource, *, units: int | None = None) -> None:
-    """Give back what this process seized last of `resource`, or so many `units` of all that it holds."""
+    """Give back what this process took in its latest `seize` of `resource`, or else this many `units`."""
     resource.release(units=units)
 
 

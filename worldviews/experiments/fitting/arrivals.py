@@ -82,7 +82,7 @@ def arrivals_from_numbers(times: Floats, every: float | None, observed: str | No
     start, end = spans[0].start, spans[-1].end
     if every is None:
         every = _round_period(end - start, len(times))
-    periods = max(round(_count_periods(end - start, every)), 1)
+    periods = max(round(_checked_period_count(end - start, every)), 1)
     edges = np.append(start + np.arange(periods) * every, end)  # the last period is cut or stretched to fit
     lengths = np.diff(edges)
     counts, _ = np.histogram(times, edges)
@@ -104,7 +104,7 @@ def arrivals_from_numbers(times: Floats, every: float | None, observed: str | No
         f"{len(times):,} arrivals in a time of {format_value(time_observed)}: "
         f"a rate of {format_value(rate)}.",
     ]
-    all_gaps = np.diff(restore_whole_seconds(times))
+    all_gaps = np.diff(restore_whole_seconds(times))  # so that 0.02 minutes counts as exactly one second
     return Arrivals(
         gaps=all_gaps[gaps_inside_spans(times, spans)],
         rate=rate,
@@ -127,7 +127,9 @@ def _observed_spans(times: Floats, observed: str | None) -> tuple[list[Span], li
     # typical gaps, the observation probably began only then.
     typical_early_gap = np.diff(times)[:20].mean()
     start = float(times[0]) if times[0] > 10 * typical_early_gap else 0.0
-    return [Span(start, float(times[-1]))], date_warning(times) + silence_warning(times)
+    # Warn if the numbers look like dates, or if a long gap suggests that the log was not kept all the time.
+    warnings = date_warning(times) + silence_warning(times)
+    return [Span(start, float(times[-1]))], warnings
 
 
 def _round_period(extent: float, arrivals: int) -> float:
@@ -156,7 +158,8 @@ def arrivals_from_clock_times(
     resolution = int(np.gcd.reduce(microseconds, initial=DAY_IN_MICROSECONDS)) / _MINUTE
     calendar = Calendar(readings.first_day)
 
-    # `hours.days` has each day's observed spans, and `hours.usual` the spans of a full day.
+    # `hours.days` has each day's observed spans, as times of day. `hours.usual` has the times of day that
+    # were observed on any day. `hours.spans()` has all the time observed, counted from the first midnight.
     hours, warnings = _observed_hours(np.sort(minutes), resolution, observed, calendar)
     spans = hours.spans()
     minutes_observed = sum(span.end - span.start for span in spans)
@@ -210,7 +213,7 @@ def _observed_hours(
     if gaps_inside_spans(minutes, hours.spans()).sum() < FEWEST_VALUES:
         # Hardly any day has a second arrival, so these hours would leave too few gaps to fit. Take the log to
         # have run day and night instead.
-        hours = Hours([Span(0, DAY)])
+        hours = Hours(usual=[Span(0, DAY)])
         all_days = range(int(minutes[0] // DAY), int(minutes[-1] // DAY) + 1)
         hours.days = dict.fromkeys(all_days, hours.usual)
     return hours, inferred_hours_warnings(hours, minutes, resolution, calendar)
@@ -243,7 +246,7 @@ def _rates(
     middles = (edges[:-1] + edges[1:]) / 2
     warnings = []
     for pause in _breaks_between(hours.usual):
-        if _is_closed(hours, pause):
+        if _is_regular_closing(hours, pause):
             closed = (pause.start < middles) & (middles < pause.end)
             rates[closed] = 0
             unseen[closed] = False
@@ -279,7 +282,7 @@ def _profile(expected: Floats, lengths: Floats, *, digits: int, repeat: bool) ->
 
 
 def _steady_rate_p(counts: NDArray[np.intp], exposure: Floats) -> float | None:
-    """Return the p-value of a chi-square test that all periods have one rate, or `None` if too few count."""
+    """Return the p-value of a chi-square test that all periods have one rate, or `None` if data are few."""
     expected = exposure * counts.sum() / exposure.sum()
     testable = expected >= 2  # the test is not valid for a period that expects hardly any arrivals
     counts, exposure = counts[testable], exposure[testable]
@@ -289,7 +292,7 @@ def _steady_rate_p(counts: NDArray[np.intp], exposure: Floats) -> float | None:
     return float(stats.chisquare(counts, expected).pvalue)
 
 
-def _count_periods(extent: float, length: float) -> float:
+def _checked_period_count(extent: float, length: float) -> float:
     """Return how many periods of this `length` fit into `extent`, or raise an error if they are too many."""
     count = extent / length
     if count > _MOST_PERIODS:
@@ -309,14 +312,15 @@ def _default_period(hours: Hours, extent: float, resolution: float) -> float:
         period = 30
     else:
         period = 60
-    # A period must hold a whole number of the clock's steps, or some would get more readings than others.
+    # A period must hold a whole number of the clock's steps, or some would get more readings than others. A
+    # log in steps of 10 minutes thus turns a period of 15 into 30.
     return math.lcm(period, round(resolution)) if resolution > 1 else period
 
 
 def _checked_period(every: float, minutes_per_unit: float, resolution: float) -> float:
     """Return the user's period, `every`, in minutes. It must divide a day, and be no finer than the log."""
     period = every * minutes_per_unit
-    count = _count_periods(DAY, period)
+    count = _checked_period_count(DAY, period)
     if abs(count - round(count)) > 1e-6 * count:
         raise bad_value(
             every, f"must divide a day, which is {DAY / minutes_per_unit:g} in this unit", "every"
@@ -337,7 +341,7 @@ def _period_edges(hours: Hours, period: float) -> Floats:
     """
     first, last = hours.usual[0].start, hours.usual[-1].end
     multiples = np.arange(math.ceil(first / period), math.floor(last / period) + 1) * period
-    edges = np.append(multiples, hours.usual)
+    edges = np.append(multiples, hours.usual)  # this flattens the spans into their starts and ends
     return np.unique(np.round(edges, 9))  # rounding merges two edges that differ by floating-point error
 
 
@@ -346,7 +350,7 @@ def _breaks_between(spans: list[Span]) -> list[Span]:
     return [Span(a.end, b.start) for a, b in pairwise(spans) if a.end < b.start]
 
 
-def _is_closed(hours: Hours, pause: Span) -> bool:
+def _is_regular_closing(hours: Hours, pause: Span) -> bool:
     """Whether most days, and at least two, have exactly this break, as they would if closed for lunch."""
     days = sum(pause in _breaks_between(spans) for spans in hours.days.values())
     return days > max(len(hours.days) / 2, 1)

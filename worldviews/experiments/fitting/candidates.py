@@ -26,8 +26,8 @@ from worldviews.model.duration import PARAMETERS
 from worldviews.streams.clock import Floats
 
 SIGNIFICANCE = 0.01  # the level of the statistical tests that `fit` makes
-# With enough data, every distribution fails the chi-square test. One that is this close still counts as a
-# fit.
+# With enough data, every distribution fails the chi-square test. It still counts as a fit if its distribution
+# function is nowhere further than this from that of the data.
 _CLOSE_DISTANCE = 0.01
 _MOST_SEPARATE_BINS = 400  # with more distinct values than this, neighbouring values share a bin, for speed
 _WIDEST_BIN = 0.02  # the values that share a bin differ by at most about 2%
@@ -56,13 +56,14 @@ def _weibull_log_density(x: Floats, shape: float, scale: float) -> Any:
 
 
 def _normal_log_density(z: Floats, sd: Any) -> Any:
+    """Return the log density of a normal with this `sd`, at the points whose z-scores are `z`."""
     return -(z**2) / 2 - np.log(sd * math.sqrt(2 * math.pi))
 
 
 def _lognormal_scores(x: Floats, mean: float, sd: float) -> tuple[Floats, float]:
     """Return the z-score of each log(x), and the sd of log(x), for a lognormal with this `mean` and `sd`."""
     sigma = np.sqrt(np.log1p(np.square(sd / mean)))
-    return np.log(x / mean) / sigma + sigma / 2, sigma
+    return np.log(x / mean) / sigma + sigma / 2, sigma  # the mean of log(x) is log(mean) - sigma² / 2
 
 
 def _triangular_cdf(x: Floats, low: float, mode: float, high: float) -> Any:
@@ -181,7 +182,8 @@ class _Sample:
         ranks = np.arange(_MOST_SEPARATE_BINS) * self.size // _MOST_SEPARATE_BINS
         by_count = np.searchsorted(self.count_up_to, ranks, side="right")
         # In the sparse tail, such a bin would be so wide that it hid how long its longest value is. So also
-        # begin a new bin each time that the values have grown by `_WIDEST_BIN`.
+        # begin a new bin each time that the values have grown by the share `_WIDEST_BIN`. Adding a step keeps
+        # the logarithm of a value of 0 finite.
         bands = np.floor(np.log(self.distinct + self.step) / _WIDEST_BIN)
         by_width = np.flatnonzero(np.diff(bands)) + 1
         return np.union1d(by_count, by_width)
@@ -198,8 +200,8 @@ class _Sample:
         # These parameters are all positive, so the search is over their logarithms.
         best = {dist: self._search(dist, np.log(start), np.exp) for dist, start in starts.items()}
 
-        # An Erlang distribution is a gamma with a whole shape. With a shape of 1 it would repeat the
-        # exponential.
+        # An Erlang distribution is a gamma with a whole shape, so round the gamma's. With a shape of 1 it
+        # would repeat the exponential.
         gamma_mean, gamma_sd = best["gamma"]
         shape = (gamma_mean / gamma_sd) ** 2
         if 1.5 <= shape < 1000:
@@ -273,7 +275,7 @@ class _Sample:
             unscaled = value * self.scale if has_unit else value
             keys[name] = float(f"{unscaled:.{digits}g}")
         distance = self._distance(dist, parameters)
-        p = self._chi_square(dist, parameters)
+        p = self._chi_square_p(dist, parameters)
         return Candidate(Duration(dist=dist, **keys), bic, distance, p)
 
     def _distance(self, dist: str, parameters: _Parameters) -> float:
@@ -284,14 +286,14 @@ class _Sample:
         gaps_above = observed[1:] - self._cdf(dist, parameters, self.distinct + self.step / 2)
         return float(max(np.abs(gaps_below).max(), np.abs(gaps_above).max()))
 
-    def _chi_square(self, dist: str, parameters: _Parameters) -> float | None:
+    def _chi_square_p(self, dist: str, parameters: _Parameters) -> float | None:
         """Return the p-value of the chi-square test, or `None` if there are too few classes for the test."""
         bounds, chances_below = self._class_bounds(dist, parameters)
         expected = np.diff(chances_below, prepend=0, append=1) * self.size
         freedom = len(expected) - 1 - len(parameters)
         if freedom < 1:
             return None
-        distinct_below = np.searchsorted(self.distinct, bounds)
+        distinct_below = np.searchsorted(self.distinct, bounds)  # how many distinct values are below each
         counts_below = np.append(0, self.count_up_to)[distinct_below]
         observed = np.diff(counts_below, prepend=0, append=self.size)
         statistic = ((observed - expected) ** 2 / expected).sum()
@@ -305,8 +307,8 @@ class _Sample:
         points = np.union1d(np.linspace(self.bin_lows[0], self.bin_highs[-1], 2001), self.bin_highs)
         wanted_chances = np.arange(1, classes) / classes
         quantiles = np.interp(wanted_chances, self._cdf(dist, parameters, points), points)
-        # Move each bound half-way between two rounded values, such as to 2.5, so that rounding cannot cross
-        # it.
+        # Move each bound to half-way between two rounded values, such as to 2.5. A true value and its rounded
+        # value then fall in the same class.
         origin = self.distinct[0] + self.step / 2
         steps_from_origin = np.round((quantiles - origin) / self.step)
         bounds = np.unique(origin + steps_from_origin * self.step)

@@ -35,8 +35,8 @@ _DURATION_NAME = re.compile(
     r"(?<![a-z])(inter|gap|between|since|duration|length|servic|talk|handl|wait|took)", re.I
 )
 _MOMENT_NAME = re.compile(r"(?<![a-z])(start|beg[aiu]n|end|at)(ed)?(?![a-z])", re.I)
-# A cell such as 9:15 can be a time of day or a duration. Few durations exceed 4:00, and few arrivals are
-# earlier.
+# A cell such as 9:15 can be a time of day or a duration. Few durations exceed four hours, and few arrivals
+# come before four in the morning.
 _MORNING = timedelta(hours=4).total_seconds()
 _LATEST_TIME = timedelta(hours=30).total_seconds()  # some timetables write 5:59 after midnight as 29:59
 
@@ -51,8 +51,8 @@ class Kind(NamedTuple):
 def kind_of_column(column: Column, *, has_periods: bool) -> Kind:
     """Decide what a file's column holds, or raise `ModelError` if that stays in doubt.
 
-    `has_periods` says that the user gave `every` or `observed`. Those options apply only to arrivals, and so
-    settle any doubt.
+    `has_periods` says that the user gave `every` or `observed`, the options that divide a log of arrivals
+    into periods. They apply only to arrivals, and so settle any doubt.
     """
     options = column.options
     if isinstance(column[0], tuple):  # the user has named two columns, so each cell is a pair
@@ -67,7 +67,8 @@ def kind_of_column(column: Column, *, has_periods: bool) -> Kind:
     if len(values) < 2:
         return Kind(False, "there are hardly any")  # reading or fitting the column will report the problem
     times_of_day = _may_be_times_of_day(column, values)
-    by_name = _kind_by_name(str(column.name(column.indices[0])))
+    heading = str(column.name(column.indices[0]))
+    by_name = _kind_by_name(heading)
     by_values = _kind_by_values(values, times_of_day)
     name_suggests_durations = by_name is not None and not by_name.arrivals
     if name_suggests_durations and times_of_day and min(values) >= _MORNING:
@@ -103,10 +104,12 @@ def _has_nested_names(column: Column) -> bool:
 
 
 def _is_dated(column: Column) -> bool:
+    """Whether the user gave a format for `dates`, or the first cell is a date and cannot be a number."""
     return column.options.dates is not None or (is_date(column[0]) and not is_number(column[0]))
 
 
 def _is_date_and_time(column: Column) -> bool:
+    """Whether a pair of columns holds a date and a time of day, to judge by the first row."""
     day, time, *_ = column[0]
     if column.options.dates in NUMERIC_DATE_FORMATS and is_number(day):
         # The user has said that dates are written as numbers. The second cell is a time if it looks like one,
@@ -149,12 +152,11 @@ def _kind_by_name(name: str) -> Kind | None:
 
 
 def _kind_by_values(values: Sequence[float], times_of_day: bool) -> Kind:
-    """Guess from the order and spacing of the values. `times_of_day` says that they look like such times."""
+    """Guess from the order and spacing of the values. `times_of_day` says that they may be times of day."""
     if not _in_order(values):
         if times_of_day:
             return Kind(None, "they look like times of day, but are in no order")
-        # If a log is written as people leave, and their stays are long, its arrivals are only loosely in
-        # order.
+        # A log that is written as people leave lists their arrivals only loosely in order.
         tends_to_rise = _is_real_trend(_trend(values), _CLEAR_TREND, len(values))
         if tends_to_rise and not _thins_out_at_the_top(values):
             return Kind(None, "they tend to rise, as arrival times do in order of leaving")
@@ -186,7 +188,8 @@ def _as_number(cell: Any) -> float:
 
 def _parse_clock_cell(column: Column, cell: Any) -> timedelta | None:
     """Return the time in a cell such as 9:15, or `None` if the cell is not written as a clock time."""
-    return None if column.options.clock == "number" else parse_time(cell, column.options.clock)
+    clock = column.options.clock  # the user's format for times, or "number" if the cells are not times
+    return None if clock == "number" else parse_time(cell, clock)
 
 
 def _may_be_times_of_day(column: Column, seconds: Sequence[float]) -> bool:
@@ -194,7 +197,7 @@ def _may_be_times_of_day(column: Column, seconds: Sequence[float]) -> bool:
         return False
     if has_am_or_pm(column[0]):
         return True
-    # At least a tenth of the values must be in the morning or later, and all must fit in one day.
+    # At least a tenth of the values must be 4:00 or later, and all must be before 30:00.
     return bool(np.quantile(seconds, 0.9) >= _MORNING and max(seconds) < _LATEST_TIME)
 
 

@@ -12,10 +12,10 @@ import numpy as np
 
 from worldviews.streams.clock import Floats
 
-_NOISE = 1e-6  # values that are closer than this many standard deviations count as one value
+_NOISE = 1e-6  # a gap of fewer standard deviations than this is too small to suggest a step
 _TOLERANCE = 0.04  # a value may miss its place on the grid by this share of a step
 _MOST_STEPS_IN_SMALLEST_GAP = 100
-_FEWEST_GAPS = 5  # it takes this many gaps to suggest a step that is larger than the smallest gap
+_FEWEST_GAPS = 5  # a step larger than the smallest gap is tried only if this many gaps are at least as large
 # Of all numbers with two decimals, 60% look like whole seconds written in minutes. It takes this many
 # distinct values before it is unlikely that all do so by chance.
 _FEWEST_TO_SHOW_SECONDS = 10
@@ -56,7 +56,8 @@ def _grid_for_guess(distinct: Floats, gaps: Floats, guess: float) -> tuple[Float
 def restore_whole_seconds(values: Floats) -> Floats:
     """Undo the rounding of whole seconds that were saved as minutes with two or three decimals.
 
-    For example, 0.02 and 0.03 become 1/60 and 2/60. Any other values are returned as they are.
+    For example, 0.02 and 0.03 become 1/60 and 2/60. The values are changed only if all of them look like
+    this, and there are enough of them to rule out chance.
     """
     if len(np.unique(values)) >= _FEWEST_TO_SHOW_SECONDS:
         sixtieths = np.round(values * 60) / 60
@@ -73,8 +74,8 @@ def _guesses_at_step(gaps: Floats) -> list[float]:
     gaps = np.sort(gaps)
     # The same grid point may be written in two ways, such as 0.1167 and 0.11667, which makes a tiny gap that
     # is no step at all. So where the sorted gaps leap from tiny to much larger, guess the larger gap.
-    after_leaps = np.flatnonzero(gaps[:-1] < _TOLERANCE * gaps[1:]) + 1
+    after_leaps = np.flatnonzero(gaps[:-1] < _TOLERANCE * gaps[1:]) + 1  # the indices of those larger gaps
     coarse = [float(gaps[index]) for index in after_leaps[::-1] if len(gaps) - index >= _FEWEST_GAPS]
-    # Otherwise the smallest gap is a whole number of steps.
+    # If those guesses fail, the smallest gap should be a whole number of steps.
     fine = [float(gaps[0]) / steps for steps in range(1, _MOST_STEPS_IN_SMALLEST_GAP + 1)]
     return coarse + fine

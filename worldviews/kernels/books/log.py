@@ -2,7 +2,7 @@
 
 Writing a record is the commonest thing that a kernel does, so it only appends three numbers to three lists:
 
-- the time, in ticks;
+- the time, in the *ticks* that kernels count, which the `Clock` converts to the model's unit;
 - a code, which packs the server's number, the station's index and the kind of record;
 - the job's id, which packs its number and its source's index.
 
@@ -35,7 +35,7 @@ class _Identified(Protocol):
 
 
 def place_id(station: int, server: int = 0) -> int:
-    """Pack a station's index and a server's number, or 0 for no server. Add a kind to get a code."""
+    """Pack a station's index and a server's number, or 0 for no server. Adding a kind gives a code."""
     return (server * limits.STATIONS + station) * len(KINDS)
 
 

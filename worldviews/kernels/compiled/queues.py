@@ -1,20 +1,21 @@
 """A station's queue in compiled code, and what a change in it may make possible.
 
-The steps call `enqueue`, `dequeue` and `next_job`. A queue is kept in up to three containers:
+The kernel's steps call `enqueue`, `dequeue` and `next_job`. A queue is kept in up to three containers:
 
 - `line` is a linked list of the jobs that have not started, in the order of joining. A `fifo` station serves
-  from it. A station in a jockeying group keeps it too, since the last to join is the one to change queues.
+  from it. Any station in a `group` keeps it too, since its last job may *jockey*, or change queues.
 - `sorted_jobs` is a heap in the order of the discipline. With `fifo`, it has only the interrupted jobs.
 - At a station whose jobs take units from pools or stocks, interrupted jobs are in the heap `interrupted_jobs`
   instead. They already hold their units, and go before all others.
 
-A waiting job whose `started` is set is an interrupted one.
+A waiting job whose `started` is set is an interrupted one. A job that finds a station full is not in the
+queue, but waits at the station's *door*. If it keeps its previous server meanwhile, it is *blocked*.
 
-The loop does not scan the stations for work. It tries only those in its sets of *candidates*, so every step
-that changes a station must call `note_change`, which keeps those sets up to date.
+The main loop does not scan the stations for work. It tries only those in its sets of *candidates*, so every
+step that changes a station must call `note_change`, which keeps those sets up to date.
 
-A job or a station sits in a heap by a *handle*, which knows its position there. A function is copied into
-every caller unless it is marked `inline_optional`.
+A job or a station sits in a heap by a *handle*, which knows its position there. The compiler inlines every
+function, except that it may choose for one that is marked `inline_optional`.
 """
 
 from worldviews.jit.structs import inline_optional
@@ -45,7 +46,7 @@ def is_closed(station: Station) -> bool:
 
 
 def excess(station: Station) -> int:
-    """The jobs at the station and its door, less the servers on duty."""
+    """The jobs at the station and its door, less the servers on duty. Queues are compared by this."""
     return station.present + station.at_door - station.on_duty
 
 
@@ -92,6 +93,7 @@ def _heap_of(job: Job, station: Station) -> Heap:
 @inline_optional
 def _push_by_discipline(sim: Simulation, job: Job, station: Station) -> None:
     """Put the job into its heap. The lowest key goes first, and equal keys go in the order of joining."""
+    # `job.order` is a serial number from when the job joined, and `job.left` is the service that it needs.
     key = job.left  # the key of `spt`, shortest processing time
     if station.discipline == state.FIFO:
         key = 0.0
@@ -99,7 +101,7 @@ def _push_by_discipline(sim: Simulation, job: Job, station: Station) -> None:
         key = -job.order
     elif station.discipline == state.PRIORITY:
         key = job.source.priority
-    elif station.discipline == state.EDD:
+    elif station.discipline == state.EDD:  # earliest due date
         key = job.due_date
     push(sim, _heap_of(job, station), job.station_handle, key, job.order)
     if station.preempts:  # The job may be more urgent than one in service.
@@ -117,7 +119,8 @@ def note_change(sim: Simulation, station: Station) -> None:
         set_membership(sim.start_candidates, station.index, can_start(station))
     if station.group:
         add(sim.jockey_candidates, station.group.index)
-    # Every station in the circle of a deadlock is full and held up.
+    # A deadlock is a circle of stations that are all full and held up. The main loop searches for one only
+    # after this flag is set.
     if sim.can_deadlock and station.present == station.capacity and is_held_up(station):
         sim.may_be_deadlocked = 1
 
@@ -125,7 +128,8 @@ def note_change(sim: Simulation, station: Station) -> None:
 def can_start(station: Station) -> bool:
     """Whether a job waits and a server is idle.
 
-    An `unlimited` station may have no idle server just now, but Python adds more before the next step.
+    An `unlimited` station, which has `inf` servers, counts as having an idle one. Its servers are made as
+    they are needed, by the Python code that drives the compiled loop.
     """
     # `&` and `|` are used because `and` and `or` would branch, which is slower.
     return (station.waiting > 0) & (has_any(station.idle) | (station.unlimited != 0))
@@ -133,16 +137,16 @@ def can_start(station: Station) -> bool:
 
 def lacks_units(station: Station) -> bool:
     """Whether some pool or stock has fewer units than the next job must take."""
-    lot = station.takes  # a linked list, with the units to take from each store
+    lot = station.takes  # a linked list: each lot has a pool or stock, its `store`, and the `units` to take
     while lot and lot.store.level >= lot.units:
         lot = lot.next
     return bool(lot) and not station.interrupted_jobs.size  # An interrupted job has its units already.
 
 
 def update_readiness(sim: Simulation, station: Station) -> None:
-    """Update the turn of a station that needs a crew member or units for each start.
+    """Update the place of a station among those that compete for a crew member or for units.
 
-    Such stations compete. Those that are ready to start wait in a heap, whose top is the one to go first.
+    The stations that are ready to start a job wait in a heap, whose top is the one to go first.
     Each crew has such a heap, and all stations that take units share another.
     """
     if is_in_heap(station.ready_handle) or station.waiting:
@@ -158,8 +162,9 @@ def _update_ready_heap(sim: Simulation, station: Station) -> None:
         remove(ready, station.ready_handle)
     if can_start(station) and not lacks_units(station):
         job = next_job(station)
-        # A crew goes by the station's rank. Units go by its rank and then by the job's priority, which is
-        # below SOURCES, so one key can hold both. In either case, the job that joined first wins a tie.
+        # A crew goes to the station of lowest rank. So do units, but among equal ranks the job's priority
+        # decides. A priority is a whole number below SOURCES, the limit on the number of sources, so one key
+        # can hold both. In either case, the job that joined first wins a tie.
         key = station.rank if crew else station.rank * SOURCES + job.source.priority
         push(sim, ready, station.ready_handle, key, job.order)
         if crew:
@@ -169,14 +174,13 @@ def _update_ready_heap(sim: Simulation, station: Station) -> None:
 def release_member(sim: Simulation, crew: Crew) -> None:
     """Free a member of the crew, who may now start a repair or a service."""
     crew.free += 1
-    if crew.first_failed:
+    if crew.first_failed:  # A failed server is waiting for this crew.
         add(sim.repair_candidates, crew.index)
     if crew.ready_stations.size:
         add(sim.crew_start_candidates, crew.index)
 
 
-# Stations that cannot move. A *blocked* job has finished, but keeps its server until its next station has
-# room.
+# Stations that cannot move
 
 
 @inline_optional
@@ -195,6 +199,7 @@ def is_jammed(station: Station) -> bool:
 
     This is also true of a station that has closed for good, since it has no such server.
     """
+    # `count` is the most servers that are on duty in this shift or in any later one.
     count = station.shifts.most_to_come[station.shifts.current] if station.shifts else station.server_count
     if station.unlimited or station.blocked_servers < count:
         return False

@@ -23,6 +23,7 @@ from worldviews.views.probes import probe_of
 from worldviews.views.probes.base import Enough, Probe, Watcher, checked_window, format_time
 
 PENDING_ON_SCREEN = 12  # A row on a screen lists this many pending items, and counts the rest.
+# The legend under a program's table. A *level* is a time-weighted statistic.
 _PROGRAM_KEY = "A level stands with its area ∫, and a tally with its count N and its sum Σ. All from time 0."
 
 
@@ -50,11 +51,14 @@ class HandTable(Displayed):
 
     @property
     def key(self) -> str:
-        """What the symbols in the headings mean."""
+        """The legend under the table, which says what the symbols in the headings mean."""
         if isinstance(self.rows[0], ProgramRow):
             return _PROGRAM_KEY
-        left = "finished here, T time here" if self.station else "exited, T time in system"
-        return f"Q waiting, B busy, N started, W wait, P {left}; Σ sum, * most, ∫ area. All from time 0."
+        meaning_of_p_and_t = "finished here, T time here" if self.station else "exited, T time in system"
+        return (
+            f"Q waiting, B busy, N started, W wait, P {meaning_of_p_and_t}; "
+            "Σ sum, * most, ∫ area. All from time 0."
+        )
 
     def tables(self) -> list[Block]:
         first = self.rows[0]
@@ -69,7 +73,8 @@ class HandTable(Displayed):
                 amounts = [*row.free.items(), *row.on_duty.items()]
                 cells.append("; ".join(f"{name} {amount:,}" for name, amount in amounts))
             body.append(cells)
-        header = ["time", "event", *first.headings.values(), *note_headings]
+        symbols = first.headings.values()  # `headings` maps each figure's CSV heading to a symbol, such as Q
+        header = ["time", "event", *symbols, *note_headings]
         # `labels` and `notes` are the numbers of text columns to the left and to the right of the figures.
         grid = Grid(self.title, header, body, labels=2, notes=len(note_headings))
         return [grid, self.key]
@@ -118,7 +123,8 @@ def _csv_columns(row: AnyRow) -> list[tuple[str, object]]:
     columns += [(f"on duty {name}", servers) for name, servers in row.on_duty.items()]
     if row.records is not None:  # Only a program's rows list their records.
         columns.append(("records", escape_formula(" | ".join(row.records))))
-    columns.append(("pending", escape_formula(" | ".join(row.pending_items(format_exact)))))
+    pending = row.pending_items(format_exact)  # A screen rounds the times, but a file has them in full.
+    columns.append(("pending", escape_formula(" | ".join(pending))))
     return columns
 
 
@@ -135,7 +141,8 @@ def hand_table(
     """Simulate `model` as by hand, and give at most `rows` rows from time `start` to `end`.
 
     The sums are over all stations, or over the one `station`. They run from time 0, whatever the warm-up.
-    The table of a program has the statistics that it returns instead.
+    The table of a program has the statistics that it returns instead. With `native`, the kernel orders
+    simultaneous steps in its own way, and not as the rules do.
     """
     model = without_warmup(model)
     probe = probe_of(kernel, native=native, model=model)
@@ -170,7 +177,8 @@ def stream_rows(
 ) -> None:
     """Run a model from `without_warmup`, and call `sink` with each row from time `start` to `end`.
 
-    `sink` may raise `Enough` to end the run. The other arguments are those of `hand_table`.
+    `sink` may raise `Enough` to end the run. `probe` is from `probe_of`, and decides which kernel runs.
+    `station` is as in `hand_table`.
     """
     start, end = checked_window(model, start, end)
     writer: Watcher

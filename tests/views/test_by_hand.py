@@ -79,6 +79,17 @@ def test_a_burst_of_starts_does_not_read_the_list_after_each(monkeypatch):
     assert len(reads) < 500
 
 
+def test_a_burst_of_starts_lists_its_pending_items_while_a_job_waits_for_stock():
+    sources = {"early": {"to": "starved"}, "crowd": {"times": [1], "batch": 600, "to": "hall"}}
+    stations = {
+        "starved": {"service": 1, "servers": 1, "take": {"parts": 1}},
+        "hall": {"service": 5, "servers": 600},
+    }
+    model = worldviews.Model(sources=sources, stations=stations, stocks={"parts": 0}, until=2)
+    row = hand_table(model).rows[2]
+    assert (row.busy, len(row.pending), row.more_pending) == (600, 100, 500)
+
+
 @pytest.mark.parametrize("width", [40, 80, 200])
 @pytest.mark.parametrize("name", ["bank-teller", "tandem-breakdowns", "awkward"])
 def test_it_fits_the_terminal(cli, monkeypatch, tmp_path, name, width):

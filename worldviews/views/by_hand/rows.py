@@ -344,8 +344,10 @@ def _has_a_conditional_step(station: Station) -> bool:
     """Return whether a job that found `station` full has yet to be let in or lost, or a job can start."""
     if station.unblocked_at_door:
         return True
+    if not station.queue or not station.idle:
+        return False
     crew_is_ready = station.crew is None or station.crew.free > 0
-    return bool(station.queue and station.idle and crew_is_ready)
+    return crew_is_ready and station.lacking_store() is None
 
 
 class ProgramRowWriter(Watcher):

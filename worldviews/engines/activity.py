@@ -5,7 +5,11 @@ one cell for each server's end of service. An *activity* has a condition, such a
 present time" or "a job waits and a server is free", and an action that must make the condition false again.
 
 `ActivityEngine._loop` scans the activities until none can act, and then moves the clock to the next time in
-any cell.
+any cell. The base class `Engine` calls that loop for a *batch* of a few thousand steps at a time.
+
+The rest of the file serves tools and error messages. A tool may attach `Hooks`, which are told of the
+engine's work, or set a *tie-breaker*, a function that is given the steps that are due together and returns
+the position of the one to take next.
 """
 
 import math
@@ -81,7 +85,7 @@ class TimeCells(list[float]):
 
 
 class _ReportingCells(TimeCells):
-    """A row that tells the engine's `Hooks` when it is read. Tools attach those to count an engine's work.
+    """A row that tells the engine's `Hooks` when it is read, so that a tool can count the engine's work.
 
     The row itself reports, so that the count stays right if a subclass of the engine searches in another way.
     """
@@ -107,7 +111,7 @@ class ActivityEngine(Engine):
         # Each activity's condition and subject, and the activity itself. The scan reads this copy of
         # `activities`, because Python unpacks a plain tuple faster than it reads named fields.
         self._conditions: list[tuple[Routine, Any, Activity]] = []
-        # Until an activity has run, a placeholder makes an error read "in activity the start".
+        # An error message names the activity that ran last. This placeholder is named until one has run.
         self._last_run = Activity("the start", do_nothing, do_nothing, None)
         self._failed: Activity | None = None  # the activity whose condition or action has raised
         # For explaining a zero-time loop: the rows that had cells due, each with those cells' times by index.
@@ -117,7 +121,10 @@ class ActivityEngine(Engine):
         self._cells_before_hooks = 0
 
     def _loop(self, last: float, stop: Stop | None) -> Outcome:
-        """Scan and move the clock for up to a batch of steps, none of them after the time `last`."""
+        """Scan and move the clock for up to a batch of steps, none of them after the time `last`.
+
+        `stop` is a condition for ending the run sooner. It is tested when an instant is over.
+        """
         for _ in batch_of_steps():
             if self.halted:
                 return Outcome.STOPPED
@@ -142,7 +149,7 @@ class ActivityEngine(Engine):
                 self._last_run = activity
                 action = activity.action  # Python calls a stored function faster through a local name.
                 action(subject)
-                if self._reports_steps:
+                if self._reports_steps:  # A tool or an observer wants to be told of each step.
                     self._report(activity)
             except Exception:
                 self._failed = activity
@@ -193,7 +200,8 @@ class ActivityEngine(Engine):
     # What the base class calls, to run the loop and to report on it
 
     def _run_through(self, last: float, stop: Stop | None) -> Outcome:
-        """Prepare for a run. The model or a tie-breaker may have reordered `activities` since the last."""
+        """Run the loop, batch after batch, through the time `last`."""
+        # The model or a tie-breaker may have reordered `activities` since the previous run.
         self._conditions = [(activity.condition, activity.subject, activity) for activity in self.activities]
         self._failed = None
         return super()._run_through(last, stop)

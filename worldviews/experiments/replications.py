@@ -94,7 +94,7 @@ class Replications(Estimated):
         return self.count > 1 and all(len(set(values)) == 1 for values in self._values.values())
 
     def to_dict(self) -> dict[str, Any]:
-        """What `run --replications N --json` prints, except for the exact values that the command adds."""
+        """What `run --replications N --json` prints, except for the theory that the command adds."""
         keys = {
             "model": self.model.name,
             "seed": self.model.seed,
@@ -128,7 +128,7 @@ class Replications(Estimated):
         elif self._all_alike:
             blocks.append(same_figures_note(self.model))
         blocks += self._how_the_runs_went()
-        # This key counts the waits of jobs that gave up. A program written in Python does not have it.
+        # With this key, the waits of jobs that gave up are counted too. A model written in Python lacks it.
         include_reneged = getattr(self.model, "include_reneged", False)
         if include_reneged:
             blocks.append(RENEGED_INCLUDED)
@@ -143,7 +143,8 @@ class Replications(Estimated):
         if found:
             lines.append(f"Little's law {' and '.join(found)} of them.")
         warmup = self.model.warmup
-        early = sum(end is not None and end <= warmup for end in self._values["end"])
+        end_times = self._values["end"]
+        early = sum(end is not None and end <= warmup for end in end_times)
         if warmup and early:
             lines.append(f"{early:,} of them ended before the warm-up did. Their counts of 0 are included.")
         for what, numbers in (("Deadlock", self.deadlocked), ("A stall", self.stalled)):
@@ -174,6 +175,9 @@ def replicate(
 ) -> Replications:
     """Run `model` several times on independent random numbers, and estimate every statistic.
 
+    `seed` and `until` replace the model's own. With `native`, the kernel orders simultaneous events in its
+    own textbook way.
+
     With a `precision` such as `{"stations.cut.mean_wait": "2%"}`, replications are added until the interval
     is that narrow, or until there are `max_replications`.
 
@@ -195,6 +199,7 @@ def replicate(
         most = checked_count(max_replications, "max_replications")
         least = min(least, most)
 
+    # A summary has the statistics of one replication. The journal reads and writes the file `out`.
     with run_replications([simulation], most, workers, executor, out) as (summaries, journal):
         # The results come in the order of their numbers, whichever worker finishes first. The loop therefore
         # stops at the same replication with any number of workers.
@@ -205,7 +210,7 @@ def replicate(
                 target.add(summary.statistics[target.statistic])
                 if sample.count >= least:
                     target.check_observed(least)
-                    needed = min(sample.count * target.growth(), most)
+                    needed = min(sample.count * target.growth_needed(), most)
                     expected = max(expected, math.ceil(needed))
             if progress is not None:
                 progress(sample.count, expected)
@@ -263,7 +268,7 @@ class Target:
     def reached(self) -> bool:
         return self._half_width <= self._allowed
 
-    def growth(self) -> float:
+    def growth_needed(self) -> float:
         """Return the factor by which the number of replications must grow, roughly, to reach the target."""
         if self.reached:
             return 1.0

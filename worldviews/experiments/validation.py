@@ -1,6 +1,7 @@
 """`validate`, which tests whether a model's mean of one statistic matches what was observed in reality.
 
-The user gives one observed figure, such as the mean wait, for each of several days. There are two methods:
+The statistic is named by its *path*, such as `stations.desk.mean_wait`. The user gives one observed figure
+for each of several days. There are two methods:
 
 - If all days were alike, the model is replicated many times. Welch's interval for two samples then compares
   the mean of the runs with the mean of the days.
@@ -50,14 +51,18 @@ from worldviews.support.files import StrPath
 from worldviews.support.tables import Block, Displayed, Grid, format_value
 
 POWER = 0.8  # the result reports the size of difference that the test would find with this chance
-_DEFAULT_REPLICATIONS = {"welch": 100, "paired": 10}  # in all for Welch's method, and per day if paired
+_DEFAULT_REPLICATIONS = {"welch": 100, "paired": 10}  # if paired, this is the number for each day
 
 # A column holds a setting if its header begins with one of these sections and a dot, or is one of these keys.
 _SECTIONS = ("sources", "stations", "crews", "pools", "stocks")
 _TOP_KEYS = ("until", "warmup", "departures")
 _ALL_MODEL_KEYS = sorted({key for keys in TABLES.values() for key in keys})  # at any level of a model file
 _SHARE_STATISTIC = re.compile(r"utilization|\w+_within_[\d.]+")  # the statistics that lie from 0 to 1
-_KEY_WITH_POSITION = re.compile(r"\w+(\[\d+\])+")  # such as servers[2]
+_KEY_WITH_POSITION = re.compile(r"\w+(\[\d+\])+")  # such as servers[2], which names one item of a list
+
+# There is a warning if the observed sd is over this many times the model's, given enough days to tell.
+_MOST_SD_RATIO = 2.5
+_FEWEST_DAYS_FOR_SD = 10
 
 
 @dataclass(frozen=True)
@@ -193,7 +198,7 @@ def validate(
     confidence = checked_confidence(confidence)
     if seed is not None:
         base = base.replace(seed=seed)
-    base = _asking_for(statistic, base)
+    base = _model_reporting(statistic, base)
     # A `Sample` collects results by the path of each statistic, and has those paths before any run.
     all_statistics = list(Sample(prepare_runnable(base)).values)
     statistic = checked_statistic(statistic, all_statistics, "statistic")
@@ -206,8 +211,8 @@ def validate(
     estimates: list[Estimate] = []  # of the statistic, from the replications of each variant
     warnings = []
     for index, variant in enumerate(variants):
-        report = _overall_progress(progress, before=index * count, total=len(variants) * count)
-        result = replicate(variant, count, kernel=kernel, executor=executor, progress=report)
+        show_progress = _overall_progress(progress, before=index * count, total=len(variants) * count)
+        result = replicate(variant, count, kernel=kernel, executor=executor, progress=show_progress)
         estimates.append(estimate(result.values.get(statistic, ()), confidence))
         _check_has_values(estimates[-1], statistic, day=index + 1 if paired else None)
         if result.deadlocked or result.stalled:
@@ -239,7 +244,7 @@ def validate(
     )
 
 
-def _asking_for(statistic: str, model: Model) -> Model:
+def _model_reporting(statistic: str, model: Model) -> Model:
     """Return a model that reports `statistic`. For `p90_wait`, for example, add 90 to its `percentiles`."""
     for key, number in service_level_request(statistic).items():
         model = model.replace(**{key: [*getattr(model, key), number]})
@@ -310,10 +315,13 @@ def _check_has_values(simulated: Estimate, statistic: str, day: int | None) -> N
 
 
 def _spread_warning(real: Estimate, simulated: Estimate) -> list[str]:
-    """Warn if the figures vary so much that each probably covers less time than a run of the model does."""
-    if real.n < 10 or not simulated.sd:  # the two spreads cannot be compared
+    """Warn if the observed figures vary far more than the runs do.
+
+    A mean over a shorter time varies more, so each figure then probably covers less time than a run.
+    """
+    if real.n < _FEWEST_DAYS_FOR_SD or not simulated.sd:  # the two spreads cannot be compared
         return []
-    if (real.sd or 0) > 2.5 * simulated.sd:
+    if (real.sd or 0) > _MOST_SD_RATIO * simulated.sd:
         return ["the observations vary far more than the runs do; each should sum up as long a time"]
     return []
 
@@ -452,13 +460,13 @@ def _as_in_model(path: str, model: Mapping[str, Any]) -> str:
         parts.append(key)
         table = table.get(key) if isinstance(table, Mapping) else None
     # `key_path` puts a part with unusual characters in quotes. A part such as Servers[2] must not get them,
-    # because it is a key followed by a position.
+    # because it is a key followed by a position. `_key_meant` does not see that key, so lower its case here.
     spelt = [part.lower() if _KEY_WITH_POSITION.fullmatch(part) else key_path([part]) for part in parts]
     return ".".join(spelt)
 
 
 def _key_meant(part: str, table: Any, path: str) -> str:
-    """The key of `table` that one `part` of `path` means, whatever its case and spaces."""
+    """Return the key of `table` that one `part` of `path` means, ignoring case, spaces and underscores."""
     written = list(table) if isinstance(table, Mapping) else []
     if part in written:
         return part
@@ -472,7 +480,9 @@ def _key_meant(part: str, table: Any, path: str) -> str:
 
 
 def _use_of_columns(observed: Column, settings: Mapping[str, Column]) -> Columns:
-    # A `Column` has the `indices` of its cells in a row. There is one index, unless it is a start and an end.
+    """Return what each column of the file was used for, so that the result can tell the user."""
+    # A `Column` has the `indices` of its cells in a row. There are several only if each value is spread over
+    # several cells, such as a start and an end.
     selecting = [sibling_column(observed, name).indices[0] for name, _ in observed.options.where or ()]
     used = {*observed.indices, *selecting, *(column.indices[0] for column in settings.values())}
     first_rows = observed.rows.top()

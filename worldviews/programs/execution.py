@@ -4,9 +4,12 @@ A program is a user's function that builds a model on an engine and returns its 
 it. `Execution` calls the function, runs the engine, resets the statistics at the end of the warm-up, and
 reads them at the end.
 
-To the tools, an `Execution` looks like a kernel, the kind of simulator that runs a model file: it has `run`,
-`engine` and `system`. The program writes records to its own `log`, and the execution passes them on in chunks
-to the tool's `HarnessRecorder`.
+The *tools*, such as `compare` and `table`, are written for kernels, the simulators that run a model file. So
+an `Execution` has a kernel's `run`, `engine` and `system`. The program writes records to its own log, and the
+execution passes them on in chunks to the tool's `HarnessRecorder`.
+
+A tool may pause the run on the way, by setting a *driver*. That is a function which is called as
+`driver(advance, until, stop)`, and calls `advance(time)` as often as it likes.
 """
 
 import math
@@ -41,8 +44,8 @@ _ADVICE_ON_RUNNING = "leave that to the harness, and give the end as in @worldvi
 class Execution:
     """Makes an engine and a log, has `program` build its model on them, and runs it.
 
-    `parameters` are the program's keyword arguments. `siblings` are the modules beside its file, if it has
-    one.
+    `parameters` are the program's keyword arguments. `siblings` are the modules in the folder of the
+    program's file, which it may import.
     """
 
     def __init__(self, program: "Program", parameters: Mapping[str, Any], siblings: Siblings | None = None):
@@ -59,9 +62,10 @@ class Execution:
         self._log = Recorder(self.engine)
         self.system = _System(self._log)
         self._env = getattr(self.engine, "env", None)  # Only the process engine has a SimPy environment.
+        # This catches a program that builds its model on a SimPy environment of its own, which never runs.
         self._other_environments = OtherEnvironments(self._env, self._log._count)
         self._summary: dict[str, Any] = {}
-        self._steps_left = math.inf
+        self._steps_left = math.inf  # before the run is refused as endless
         self._until: float | None = None
         self._warmup = 0.0
         self._warming_up = False
@@ -70,7 +74,11 @@ class Execution:
             self.engine.warns_of_deadlock = False  # The summary reports a deadlock instead.
 
     def run(self, model: Any, streams: Streams, recorder: HarnessRecorder) -> None:
-        """Build the model and run it. `model` is the `Programs` that give the run's `until` and `warmup`."""
+        """Build the model and run it.
+
+        `model` is the `Programs` object, which stands where a kernel gets a model file. It has the run's
+        `until` and `warmup`, and the `names` of the events, stations and sources that records refer to.
+        """
         engine = self.engine
         self._log._send_to(model.names, partial(self._write_to_harness, recorder))
         self._steps_left = OPEN_STEPS if model.until is None else math.inf
@@ -100,7 +108,7 @@ class Execution:
 
     def summary_without_running(self, model: Any) -> dict[str, Any]:
         """Build the model but do not run it, and return a summary that shows which statistics it has."""
-        streams = Streams(model.seed, 0, model.generator)
+        streams = Streams(model.seed, replication=0, generator=model.generator)
         with self._isolated(streams):
             self._build(streams)
             return {"end": None, "statistics": figures_of(self.returned, None)}
@@ -127,7 +135,7 @@ class Execution:
                 )
             check_statistics(self.returned)
         except Exception as error:
-            raise located_error(error, 0, f"program {self.program.name}") from error
+            raise located_error(error, now=0, place=f"program {self.program.name}") from error
         self.engine.driver = original_driver
 
     def _advance(self, until: float | None, stop: None = None) -> None:
@@ -137,7 +145,7 @@ class Execution:
         Drivers also pass a stop condition, but a program has none.
         """
         engine = self.engine
-        if self._warming_up and self._warmup <= finite_end(until):
+        if self._warming_up and self._warmup <= finite_end(until):  # `None` becomes the largest float.
             # What happens at the very time `warmup` is counted, as it is for a model file. So pause at the
             # float just before, and reset before the steps of that instant run.
             self._run_engine(math.nextafter(self._warmup, 0))
@@ -175,8 +183,8 @@ class Execution:
             engine._move_clock(self._resume_time)
         engine.run(until)
         is_pause = finite_end(until) < finite_end(self._until)
-        # At the end of the run, a needless search for the next time would add to the work that `--cost`
-        # counts.
+        # Search for the next time only at a pause. At the end of the run, the search would needlessly add to
+        # the engine's work, which `compare --cost` counts.
         self._resume_time = engine._next_time() if is_pause else NEVER
 
     def _reset_statistics(self) -> None:
@@ -211,7 +219,8 @@ class Execution:
         return summary
 
     def _write_to_harness(self, recorder: HarnessRecorder, records: Records) -> None:
-        # `compare` runs programs in turns, and may switch to another while it takes these records.
+        # `compare` runs programs in turns, and may switch to another while it takes these records. So the
+        # program's global state, such as that of `random`, is put aside during the call.
         with self._global_state.given_back():
             recorder.write(records)
 

@@ -18,9 +18,10 @@ from simpy.events import NORMAL, URGENT, AllOf, AnyOf, Event, Timeout
 
 from worldviews.engines.base import NEVER
 
-# The priorities of the engine's own events. They come after SimPy's, and lie so far apart that a model's
-# priority for a hold, of up to a billion either way, can be added to `HOLD`.
-HOLD = 1 << 32  # a hold ends; a hold is a process's wait for a length of time
+# The priorities of the engine's own events, which come after SimPy's. A *hold* is a process's wait for a
+# length of time. A model may give a hold its own priority, of up to a billion either way, which is added to
+# `HOLD`. The numbers lie so far apart that the sum still comes after SimPy's events and before `GRANT`.
+HOLD = 1 << 32  # a hold ends
 GRANT = 1 << 33  # a resource grants requests
 GIVE_UP = 1 << 34  # a request's patience runs out
 
@@ -42,9 +43,9 @@ class Environment(simpy.Environment):
     def __init__(self) -> None:
         super().__init__(0.0)
         self.after_step: list[Callable[[], None]] = []
-        """Functions to call after every step. The watchers of SimPy's resources add theirs."""
+        """Functions to call after every step. Code that logs the changes of SimPy's resources uses this."""
         self.before_run: Callable[[], None] | None = None
-        """Called by `run`. It is set to a function that raises when the model must not run itself."""
+        """Called first by `run`. For a user's program, which must not call `run`, it raises an error."""
         self._started: dict[str, int] = {}  # how many processes have been started, by their function's name
 
     def process(self, generator: Generator[Event, Any, Any]) -> simpy.Process:
@@ -90,7 +91,10 @@ class Hold(Timer):
     waits_for = "the end of a hold"
 
     def abandon(self) -> None:
-        """Do nothing. If its process is interrupted, a hold runs on, and can be waited for again."""
+        """The engine calls this if the waiting process is resumed by something else, such as an interrupt.
+
+        There is nothing to do, because a hold runs on, and can be waited for again.
+        """
 
 
 class EndlessHold(Hold):
@@ -156,8 +160,8 @@ class Alarm:
         """When it will ring."""
         self._env = env
         self._priority = priority
-        # The times of its timeouts in SimPy's queue. Each is earlier than the one before, so the last comes
-        # first. At `NORMAL` priority that does not hold, but the times then play no part.
+        # The times of its timeouts in SimPy's queue, in descending order, so the next to come is at the end.
+        # At `NORMAL` priority they may be in any order, but the times then play no part.
         self._timeout_times: list[float] = []
         self._newest_timeout: simpy.Event | None = None
         self._bell = Wait(env)

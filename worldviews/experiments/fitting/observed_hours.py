@@ -40,7 +40,7 @@ _ROUND_TIMES = (60, 30, 15, 5, 1)  # a span starts and ends at a multiple of one
 _NEIGHBOURS = 10  # so many gaps on each side of a silence give the rate near it
 _CLEAR_SURPRISE = 7.0  # this shows by itself that a silence was not observed
 _SLIGHT_SURPRISE = 2.0  # this is enough where there is other evidence
-_OWN_SURPRISE = 5.0  # the most that a late start or early end needs, by the day's own rate, to be surprising
+_OWN_SURPRISE = 5.0  # by the day's own rate, this is enough to show a late start or an early end
 _FEWEST_A_DAY = 5  # with fewer arrivals a day than this, all days are given the usual hours
 
 
@@ -128,13 +128,14 @@ def unlikely_gaps(gaps: Floats, resolution: float, level: float, *, circular: bo
     if neighbours < 2:
         return []
     # Distinct times are at least one step of the clock apart, however busy it is, so a logged gap overstates
-    # the real one. Take half a step off each neighbour, and a whole step off the gap that is being tested.
+    # the real one. Take half a step off each neighbour. Take a whole step off the gap that is being tested,
+    # which leaves the shortest that it can really have been.
     sums_before, sums_after = _sums_of_neighbours(gaps - resolution / 2, neighbours, circular)
     tested = np.maximum(gaps - resolution, 0)
     # The rate may change at a gap, so compare the gap with its slower side, where it is less surprising.
     ratios = tested / np.maximum(sums_before, sums_after)
     # At a steady rate, a gap is longer than r times the sum of k others with a chance of (1 + r) ** -k.
-    # The longest neighbour was capped, and so does not count toward k.
+    # `_sums_of_neighbours` caps the longest of the neighbours, so that one does not count toward k.
     chances = (1 + ratios) ** -(neighbours - 1)
     return np.flatnonzero(stats.false_discovery_control(chances) < level).tolist()
 
@@ -166,11 +167,11 @@ def _usual_hours(minutes: Floats, resolution: float) -> list[Span]:
     unlikely = unlikely_gaps(gaps, resolution, SIGNIFICANCE, circular=True)
     silences = [index for index in unlikely if gaps[index] >= SHORTEST_BREAK]
     night = _night(minutes, distinct, gaps, silences, resolution)
+    # No span will reach beyond `limits`, which run from the middle of one night to the middle of the next.
     if night is None:
         limits = Span(0, DAY)
     else:
-        # The day begins after the night. If it begins at 22:00, then 3:00 comes later and is counted as
-        # 27:00.
+        # The day begins after the night. If it begins at 22:00, then 3:00 is counted as 27:00.
         first_time = distinct[(night + 1) % len(distinct)]
         arrivals = np.sort(np.where(arrivals < first_time, arrivals + DAY, arrivals))
         distinct = np.where(distinct < first_time, distinct + DAY, distinct)
@@ -198,11 +199,12 @@ def _night(
     # the whole day. This bounds the chance that times spread at random over a day leave a gap as long.
     longest = int(gaps.argmax())
     chance = len(gaps) * (1 - gaps[longest] / DAY) ** (len(gaps) - 1)
-    if chance <= SIGNIFICANCE and gaps[longest] >= max(_SHORTEST_NIGHT, 2 * resolution):
+    shortest = max(_SHORTEST_NIGHT, 2 * resolution)  # a gap of one step of the clock shows no silence at all
+    if chance <= SIGNIFICANCE and gaps[longest] >= shortest:
         candidates.append(longest)
     for index in candidates:
         until_dead_of_night = (_DEAD_OF_NIGHT - times_of_day[index]) % DAY
-        if until_dead_of_night < gaps[index]:
+        if until_dead_of_night < gaps[index]:  # the gap contains that time
             return index
     if candidates:
         return max(candidates, key=lambda index: gaps[index])
@@ -248,9 +250,9 @@ class _SilenceJudge:
         days_begun = np.searchsorted(np.sort([day[0] for day in days]), self._all_times, side="right")
         days_ended = np.searchsorted(np.sort([day[-1] for day in days]), self._all_times, side="left")
         days_watched = days_begun - days_ended
-        # Suppose that a silent day was being watched beside d others. Each arrival would then miss that day
-        # with a chance of d / (d + 1), and so adds log(1 + 1 / d) to the surprise of the silence. Running
-        # totals let `_surprise_by_other_days` sum this over any silence.
+        # Suppose that a silent day was being watched, as were d others. An arrival at that time of day would
+        # fall on one of the others with a chance of d / (d + 1), so each that does adds log(1 + 1 / d) to the
+        # surprise of the silence. Running totals let `_surprise_by_other_days` sum this over any silence.
         self._running_surprise = np.append(0, np.cumsum(np.log1p(1 / days_watched)))
 
     def spans_by_day(self, *, days_differ: bool) -> dict[int, list[Span]]:
@@ -268,11 +270,11 @@ class _SilenceJudge:
             ends_log = self._round_the_clock and day == days[-1]
             before_first = Span(self.full_day.start, times[0])
             after_last = Span(times[-1], self.full_day.end)
-            if not begins_log and self._is_chance(
-                before_first, _early_gap(groups[0], self._usual_gap), limit
-            ):
+            early_gap = _mean_gap_at_start(groups[0], self._usual_gap)
+            late_gap = _mean_gap_at_end(groups[-1], self._usual_gap)
+            if not begins_log and self._is_chance(before_first, early_gap, limit):
                 spans[0] = Span(self.full_day.start, spans[0].end)
-            if not ends_log and self._is_chance(after_last, _late_gap(groups[-1], self._usual_gap), limit):
+            if not ends_log and self._is_chance(after_last, late_gap, limit):
                 spans[-1] = Span(spans[-1].start, self.full_day.end)
             found[day] = spans
         return found
@@ -283,19 +285,26 @@ class _SilenceJudge:
         return float(self._running_surprise[end] - self._running_surprise[first])
 
     def _is_chance(self, silence: Span, own_gap: float, limit: float) -> bool:
-        """Whether either surprise of `silence` is within `limit`. `own_gap` is the day's mean gap near it."""
+        """Whether chance explains a late start or an early end, because either of its surprises is low.
+
+        `own_gap` is the day's mean gap near the `silence`. The surprise by the other days is low if it is
+        within `limit`. The day's own is low if it is within both `limit` and `_OWN_SURPRISE`.
+        """
         own_surprise = (silence.end - silence.start) / own_gap
         return self._surprise_by_other_days(silence) <= limit or own_surprise <= min(limit, _OWN_SURPRISE)
 
     def _ends_of_breaks(self, times: Floats, days_differ: bool) -> list[int]:
-        """Return the indices in one day's `times` of the arrivals that come just after a break."""
+        """Return the indices in one day's `times` of the arrivals that come just after a break.
+
+        If `days_differ`, the other days are no guide, so the day's own surprise alone decides.
+        """
         # Any gap of the log could be long by chance, so the limit rises with the number of gaps.
         limit = _CLEAR_SURPRISE + math.log(len(self._all_times))
         ends = []
         for index in np.flatnonzero(np.diff(times) >= SHORTEST_BREAK) + 1:
             silence = Span(times[index - 1], times[index])
-            gap_before = _late_gap(times[:index], self._usual_gap)
-            gap_after = _early_gap(times[index:], self._usual_gap)
+            gap_before = _mean_gap_at_end(times[:index], self._usual_gap)
+            gap_after = _mean_gap_at_start(times[index:], self._usual_gap)
             own_gap = (gap_before + gap_after) / 2
             # Only the part within the usual hours counts, since a break that all days share is already left
             # out.
@@ -310,7 +319,7 @@ class _SilenceJudge:
         return ends
 
 
-def _early_gap(times: Floats, default: float) -> float:
+def _mean_gap_at_start(times: Floats, default: float) -> float:
     """Return the mean gap among the first few sorted `times`, or `default` if they are all equal."""
     distinct = np.unique(times)[: _NEIGHBOURS + 1]
     if len(distinct) < 2:
@@ -319,9 +328,9 @@ def _early_gap(times: Floats, default: float) -> float:
     return float(distinct[-1] - distinct[0]) / gap_count
 
 
-def _late_gap(times: Floats, default: float) -> float:
+def _mean_gap_at_end(times: Floats, default: float) -> float:
     """Return the mean gap among the last few times, which are the first few if time runs backwards."""
-    return _early_gap(-times[::-1], default)
+    return _mean_gap_at_start(-times[::-1], default)
 
 
 def _spans_around(groups: list[Floats], limits: Span, resolution: float, usual_gap: float) -> list[Span]:
@@ -334,8 +343,8 @@ def _spans_around(groups: list[Floats], limits: Span, resolution: float, usual_g
     limits_of_groups = pairwise([limits.start, *middles, limits.end])
     spans = []
     for group, (earliest, latest) in zip(groups, limits_of_groups, strict=True):
-        start = _round_time_before(group[0], _early_gap(group, usual_gap))
-        end = _round_time_after(_end_of_reading(group[-1], resolution), _late_gap(group, usual_gap))
+        start = _round_time_before(group[0], _mean_gap_at_start(group, usual_gap))
+        end = _round_time_after(_end_of_reading(group[-1], resolution), _mean_gap_at_end(group, usual_gap))
         # Make the span at least one step of the clock long, as far as its limits allow.
         start = min(start, latest - resolution)
         end = max(end, start + resolution)
@@ -344,7 +353,7 @@ def _spans_around(groups: list[Floats], limits: Span, resolution: float, usual_g
 
 
 def _end_of_reading(time: float, resolution: float) -> float:
-    """Return how long somebody must have gone on watching, if the last arrival is logged at `time`."""
+    """Return the time until which somebody must have watched, if the last arrival is logged at `time`."""
     if resolution < 1:
         return time  # a step of less than a minute is too small to matter
     if resolution == 1 and time % 15 == 0:
@@ -391,7 +400,8 @@ def _observed_empty_days(by_day: dict[int, Floats]) -> list[int]:
     # A stretch is the empty days, if any, between one busy day and the next.
     busy_indices = np.searchsorted(days, busy_days)
     stretch_lengths = np.diff(busy_indices) - 1
-    # A long outage must not lower the rate by which it is judged, so each stretch counts only up to a cap.
+    # A long outage must not lower the rate by which it is judged. So in that rate, a stretch counts as at
+    # most five times the usual distance from one busy day to the next.
     cap = 5 * (np.median(stretch_lengths) + 1) if len(stretch_lengths) else 0
     arrivals_per_day = arrival_count / (len(busy_days) + np.minimum(stretch_lengths, cap).sum())
     # There is about one stretch for each busy day, and they share the significance level among them.
@@ -403,7 +413,7 @@ def _observed_empty_days(by_day: dict[int, Floats]) -> list[int]:
             observed += days[index + 1 : index + 1 + length].tolist()
 
     # Each stretch may be short enough for chance, and yet there may be too many empty days in all. If chance
-    # would hardly ever give so many, none of them counts as observed.
+    # would hardly ever give so many, by a test ten times as strict as usual, none of them counts as observed.
     day_count = len(busy_days) + len(observed)
     chance_of_empty_day = math.exp(-arrival_count / day_count)
     chance_of_so_many = stats.binom.sf(len(observed) - 1, day_count, chance_of_empty_day)

@@ -30,6 +30,8 @@ _FROM_THE_VALUES = ("empirical", "discrete")  # the distributions that draw from
 # There is a warning if the fit's mean or sd differs from the data's by more than these shares.
 _MEAN_TOLERANCE = 0.05
 _SD_TOLERANCE = 0.2
+# A value is an outlier if it alone multiplies the sd by this, and so makes over half of the variance.
+_OUTLIER_SD_RATIO = 1.5
 
 
 class Fit(Displayed):
@@ -46,14 +48,18 @@ class Fit(Displayed):
     ):
         """Fit `values`, which are gaps if `arrivals` describes the log that they came from.
 
-        `source` has the keys with which a model could read the values from their file. `unit` names their
-        unit of time. `reason` says why they were taken as arrivals or as durations, if the user did not say
-        which.
+        `source` says where the values came from, as the keys with which a model could read them, such as
+        `file` and `column`. `unit` names their unit of time. `reason` says why they were taken as arrivals or
+        as durations, if the user did not say which.
         """
         self.values = values
         """The durations, or the gaps between the arrivals."""
         self.candidates: list[Candidate] = []
-        """The distributions, best first, each with `duration`, `bic`, `distance`, `p` and `fits`."""
+        """The distributions, best first by `bic`, the Bayesian information criterion.
+
+        Each also has its `duration`, its `distance` from the data's distribution function, the `p` of a
+        chi-square test (`None` if the data allow no test), and whether it `fits`.
+        """
         self.profile: Profile | None = arrivals.profile if arrivals else None
         """For arrival times, the arrivals to be expected in each period."""
         self.correlation = 0.0
@@ -70,7 +76,7 @@ class Fit(Displayed):
             rounded, self._step = snap_to_grid(values)
             self.correlation, self.drift = _rank_correlations(rounded)
         self._recommended, self._verdict = self._choice(source)
-        self._need_for_profile = self._why_a_profile()
+        self._reason_for_profile = self._why_a_profile()  # `None` unless the line must be a profile
         self.warnings: list[str] = self._warnings()
         """Why the line may mislead."""
 
@@ -84,7 +90,7 @@ class Fit(Displayed):
     @property
     def line(self) -> str:
         """The line to paste into a model: a `service`, or a source's `interarrival` or `profile`."""
-        if self._need_for_profile:
+        if self._reason_for_profile:
             return self._profile_line()
         # Only a constant has the key "value", and a constant is written as a plain number.
         duration = self._recommended.get("value", self._recommended)
@@ -93,15 +99,15 @@ class Fit(Displayed):
     def _profile_line(self) -> str:
         return _toml_line("profile", plain_data(self.profile))
 
-    def _choice(self, source: Mapping[str, Any] | None) -> tuple[dict[str, Any], str]:
+    def _choice(self, file_keys: Mapping[str, Any] | None) -> tuple[dict[str, Any], str]:
         """Return the duration to recommend, as the keys that a model would have, and a sentence on why."""
         if not self.candidates:
             value = float(f"{self.values[0]:.12g}")
             return {"dist": "constant", "value": value}, "All values are the same."
         best = next((candidate for candidate in self.candidates if candidate.fits), None)
         if best is not None and self._arrivals and best.duration.dist == "exponential":
-            # Take the mean from the rate, which is a better estimate than the mean of the gaps. It also
-            # counts the time that was observed before the first arrival and after the last.
+            # The rate is the number of arrivals divided by the time observed. Its inverse estimates the mean
+            # better than the gaps do, which omit the time before the first arrival and after the last.
             mean = float(f"{1 / self._arrivals.rate:.4g}")
             verdict = "The best fit is exponential, and its mean is the time observed over the arrivals."
             return {"dist": "exponential", "mean": mean}, verdict
@@ -111,8 +117,9 @@ class Fit(Displayed):
             first = self.candidates[0].duration
             return first.to_dict(), f"The likeliest is {first.dist}, but there are too few values for a test."
         verdict = "Nothing fits. Draw from the values themselves"
-        if source:
-            return {"dist": "empirical", **source}, f"{verdict}; a model seeks the file from its own folder."
+        if file_keys:
+            verdict += "; a model seeks the file from its own folder."
+            return {"dist": "empirical", **file_keys}, verdict
         if len(self.values) <= _MOST_LISTED:
             return {"dist": "empirical", "values": _six_digits(self.values)}, f"{verdict}."
         return _in_classes(self.values), f"{verdict}, here put in classes to keep the line short."
@@ -127,8 +134,8 @@ class Fit(Displayed):
             return "most arrivals share their logged time with another, so the gaps say little"
         fitted_gap = moments(self.duration).mean
         observed_gap = 1 / self._arrivals.rate
-        # The time observed also has a gap or so before the first arrival and after the last, so allow for
-        # two.
+        # Besides the n gaps, the time observed has up to about a gap before the first arrival and another
+        # after the last. The two means may therefore differ by a further share of 2 / n.
         tolerance = _MEAN_TOLERANCE + 2 / len(self.values)
         if abs(fitted_gap / observed_gap - 1) > tolerance:
             return (
@@ -138,8 +145,11 @@ class Fit(Displayed):
         return None
 
     def _is_clock_too_coarse(self) -> bool:
-        """Whether the log's clock moves in steps well above the mean gap, so that most gaps are 0."""
-        distinct = np.unique(self.values.round(9))
+        """Whether the log's clock moves in steps of over 1.5 mean gaps.
+
+        With random arrivals, about half of the logged gaps or more are then 0.
+        """
+        distinct = np.unique(self.values.round(9))  # rounding removes floating-point error
         if distinct[0] != 0 or len(distinct) == 1:
             return False
         shortest_positive_gap = distinct[1]
@@ -148,30 +158,35 @@ class Fit(Displayed):
 
     def _warnings(self) -> list[str]:
         warnings = list(self._arrivals.warnings) if self._arrivals else []
-        if self._need_for_profile:
-            warnings.append(self._need_for_profile)
+        if self._reason_for_profile:
+            warnings.append(self._reason_for_profile)
         else:
             warnings += self._order_warnings() + self._moment_warnings()
         if len(self.values) < _FEW:
             warnings.append(f"{len(self.values)} values are too few to tell one distribution from another")
         return warnings
 
+    @property
+    def _are_varying_durations(self) -> bool:
+        """Whether the values are durations rather than gaps, and are not all equal."""
+        return self._arrivals is None and bool(self.candidates)
+
     def _order_warnings(self) -> list[str]:
         """Warn if the values depend on their order, since a model draws each value independently."""
         count = len(self.values)
         changes = np.diff(self.values)
         is_sorted = changes.min() >= 0 or changes.max() <= 0
-        if is_sorted and self.candidates and not self._arrivals:
+        if is_sorted and self._are_varying_durations:
             return ["the values are sorted, so whether successive ones are independent cannot be tested"]
         warnings = []
         # For independent values, `correlation` and `drift` are about normal with a variance of 1 / count.
         # The mean of `drift` is 0, and that of `correlation` is -1 / count.
         limit = stats.norm.isf(SIGNIFICANCE / 2) / math.sqrt(count)
         is_correlated = abs(self.correlation + 1 / count) > limit
-        # Rounding an arrival's time shortens one gap and lengthens the next. A coarse clock thus causes a
-        # negative correlation that the real gaps do not have.
-        has_coarse_clock = self._arrivals is not None and self._step > 0.2 * self.values.mean()
-        is_due_to_rounding = has_coarse_clock and self.correlation < 0
+        # Rounding an arrival's time shortens one gap and lengthens the next, which causes a negative
+        # correlation that the real gaps do not have. A step of up to a fifth of the mean gap is ignored.
+        rounding_matters = self._arrivals is not None and self._step > 0.2 * self.values.mean()
+        is_due_to_rounding = rounding_matters and self.correlation < 0
         if is_correlated and not is_due_to_rounding:
             warnings.append(
                 f"successive values are correlated ({self.correlation:.2f}), and a model draws them "
@@ -192,8 +207,7 @@ class Fit(Displayed):
         mean, mean_square = moments(self.duration)
         warnings = []
         # For arrivals, `_why_a_profile` has already checked the mean.
-        are_varying_durations = self.candidates and not self._arrivals
-        if are_varying_durations and abs(mean / self.values.mean() - 1) > _MEAN_TOLERANCE:
+        if self._are_varying_durations and abs(mean / self.values.mean() - 1) > _MEAN_TOLERANCE:
             warnings.append(
                 f"the best fit has a mean of {mean:.3g} and the data of {self.values.mean():.3g}; "
                 "check the greatest values"
@@ -223,12 +237,12 @@ class Fit(Displayed):
         ]
 
     def _outlier_warning(self) -> list[str]:
-        """Warn of one extreme value, perhaps a typing error, which a line of the values would reproduce."""
+        """Warn of one extreme value, perhaps a typing error, since the model would draw it too."""
         greatest = self.values.max()
         others = np.sort(self.values)[:-1]
         if not self.candidates or len(others) < _FEW:  # the values are all equal, or too few to tell
             return []
-        if self.values.std() < 1.5 * others.std():
+        if self.values.std() < _OUTLIER_SD_RATIO * others.std():
             return []
         return [f"one value, {greatest:.6g}, makes most of the spread; check the greatest values"]
 
@@ -280,7 +294,7 @@ class Fit(Displayed):
         if self.candidates:
             header = ["distribution", "BIC above best", "distance", "p", "fits", "parameters"]
             rows = [_candidate_row(candidate, self.candidates[0].bic) for candidate in self.candidates]
-            blocks.append(Grid("", header, rows, notes=2))
+            blocks.append(Grid("", header, rows, notes=2))  # the last two columns are words, not numbers
             blocks.append(
                 "Distance: the largest gap between the distribution functions. p: a chi-square test."
             )
@@ -292,7 +306,7 @@ class Fit(Displayed):
         if self._arrivals is None:
             return [f"{self._verdict} Paste this, under any key that takes a duration:", line]
         basis = self._arrivals.profile_note
-        if self._need_for_profile:
+        if self._reason_for_profile:
             return [f"Paste this into a source. It is a profile, {basis}:", line]
         steady = (
             "" if self._arrivals.steady_rate_p is None else "The rate is steady, as far as a test can tell. "
@@ -324,10 +338,10 @@ def _in_classes(values: Floats) -> dict[str, Any]:
     if len(distinct) <= _MOST_LISTED:
         bounds = (distinct[:-1] + distinct[1:]) / 2  # each distinct value gets a class of its own
     else:
-        # These make 23 + 20 + 15 bounds, which keeps the classes within `_MOST_LISTED`.
-        # Up to the quantile 0.96, each class holds 4% of the values.
+        # There are three sets of bounds, 23 + 20 + 15 in all, which keeps the classes within `_MOST_LISTED`.
+        # The first set is the quantiles from 0.04 to 0.92, so that each class holds 4% of the values.
         body = np.arange(1, 24) / 25
-        # The classes of the upper tail hold ever fewer values, so that the spread is kept.
+        # From the quantile 0.96 on, the classes hold ever fewer values, so that the spread is kept.
         tail = 1 - np.geomspace(0.04, 1 / len(values), 20)
         quantiles = np.quantile(values, np.append(body, tail))
         # Further bounds at even distances keep any class from spanning more than 1/16 of the range.
@@ -348,9 +362,9 @@ def _six_digits(values: Floats) -> list[float]:
 def _rank_correlations(values: Floats) -> tuple[float, float]:
     """Return the correlation of each value with the next, and with its position in the data.
 
-    The values' ranks are used, so that a few long values do not dominate. Ranks and positions are centred on
-    0.
+    The values' ranks are used, so that a few long values do not dominate.
     """
+    # Both the ranks and the positions are centred on 0.
     ranks = stats.rankdata(values) - (len(values) + 1) / 2
     positions = np.arange(len(values)) - (len(values) - 1) / 2
     correlation = float(ranks[1:] @ ranks[:-1] / (ranks @ ranks))

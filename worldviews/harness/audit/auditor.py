@@ -12,7 +12,10 @@ An *instant* is all the records that have one time. A `Row` is one record, with 
 Most violations are reported with `_report`, and the audit goes on. A record that cannot be replayed raises
 `FatalViolation`, which ends the audit.
 
-Records give times in the model's own unit, whereas timers count in *ticks* of the model's clock.
+The auditor sets a timer wherever a simulator would. If it does not know the run's random draws, a timer is
+due at some time from its `earliest` to its `latest`. Timers count in *ticks* of the model's clock, whereas
+records give times in the model's own unit. The present time is thus both `timers.now`, in ticks, and
+`timers.record_time`. `timers.margin(t)` is by how many ticks a time near t may be off, as through rounding.
 """
 
 import math
@@ -44,7 +47,9 @@ _MOST_VIOLATIONS = 10  # later violations mostly follow from earlier ones
 # refused.
 _RECORDS_PER_INSTANT = 1_000_000
 _RECORDS_PER_VISIT = 10
-_BATCHES_PER_INSTANT = 100  # besides the jobs in the system, allow for so many new batches from each source
+# "Every job" means those in the system, and this many new batches from each source. A batch is the jobs that
+# arrive together.
+_BATCHES_PER_INSTANT = 100
 
 
 class Auditor:
@@ -140,7 +145,8 @@ class Auditor:
     def _report(self, rule: str, problem: str, step: str = "") -> None:
         """Record a violation. The audit goes on, unless this one brings the list to `_MOST_VIOLATIONS`.
 
-        If the violation is about a timer, `step` names what the timer was set for, such as "finish".
+        `rule` is a short name for the rule that is broken, such as "timing". If the violation is about a
+        timer, `step` names what the timer was set for, such as "finish".
         """
         if len(self._violations) == _MOST_VIOLATIONS - 1:
             raise FatalViolation(rule, problem, step)  # `_unless_stopped` adds it to the list
@@ -191,7 +197,7 @@ class Auditor:
         needs_server = row.event in _EVENTS_WITH_SERVER
         has_server = row.server > 0
         server_is_right = has_server == needs_server or self._any_server
-        # Each of these messages says what a record of this kind should have.
+        # These messages state the rule, not the fault: "arrive has no server" means that it must have none.
         if row.server < 0 or not server_is_right:
             raise FatalViolation("form", f"{event} has {'a server, from 1' if needs_server else 'no server'}")
         if row.event in _EVENTS_WITHOUT_JOB:
@@ -226,8 +232,8 @@ class Auditor:
         for row in rows:
             self._current_row = row
             violations_before = len(self._violations)
-            # A job can wait at the door of a full station without writing a record. Only `Order` can tell
-            # when it came, so the other checks must be told whether the doors are being tracked.
+            # A job that finds a station full waits at its *door*, and may do so without writing a record.
+            # Only `Order` can tell when such a job came, so tell the other checks whether `Order` is in use.
             instant.doors_known = order is not None
             order_problem = None if order is None else order.problem_with(row)
             if order_problem:
@@ -265,6 +271,7 @@ class Auditor:
             self._report("timing", f"{timer} was due {timers.when(timer)}", timer.step)
 
     def _can_check_order(self, instant: Instant) -> bool:
+        """Whether the rules fix the order of this instant's records, and the auditor can work it out."""
         if self._native:
             return False
         # The margin for rounding is a share of the time, so it is 0 at time 0. Ask about tick 1 instead.
@@ -277,7 +284,7 @@ class Auditor:
         """Check one record, and apply it to the state."""
         station = self._state.stations[row.station]
         self._state.changed_stations.add(station)
-        self._state.instant.consume(row)
+        self._state.instant.consume(row)  # a check that looks ahead now sees only the records after this one
         if self._any_server:
             row = self._with_server(row, station)
         self._handlers[row.event](row, station)

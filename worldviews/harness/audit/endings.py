@@ -7,7 +7,7 @@ case needs some terms:
 - A job is *blocked* if it has finished, but keeps its server while it waits at the *door* of a full station.
 - A station is *jammed* if every server that is on duty, now or later, holds a blocked job.
 - A station is *starved* if its next job lacks units of a pool or stock, or no server will be on duty again.
-- Some stations are *stuck* if their blocked jobs wait only for one another's stations, and none of their
+- A set of stations is *stuck* if their blocked jobs wait only for stations of the set, and none of their
   other jobs can move. This is a *deadlock*, and ends the run even if other stations are still working.
 - A run is *at rest* if the sources have stopped and no job can move. It has ended in a *stall* if a station
   with a queue is starved, and otherwise in a deadlock.
@@ -46,11 +46,13 @@ def find_ending(model: Model, replay: Replay, changed: list[Station]) -> Ending 
     if _is_worth_seeking_deadlock(model, changed) and _stuck_stations(model, replay.stations):
         return Ending("in deadlock", certain=True)
 
+    # A source has a `timer` for its next arrival until it has surely stopped. If the draws are unknown, that
+    # timer may be for an arrival that never comes, and the source then `may_have_stopped`.
     another_job_will_come = any(source.timer and not source.may_have_stopped for source in replay.sources)
     if another_job_will_come:
         return None
     certain = not any(source.timer for source in replay.sources)
-    if replay.non_residents == 0:  # resident jobs are part of the plant, and do not keep a run going
+    if replay.non_residents == 0:  # a resident job, such as a supplier, does not keep a run going
         return Ending("with no job left", certain)
     if not _is_at_rest(model, replay.stations):
         return None
@@ -60,7 +62,7 @@ def find_ending(model: Model, replay: Replay, changed: list[Station]) -> Ending 
 
 
 def _is_worth_seeking_deadlock(model: Model, changed: list[Station]) -> bool:
-    """Whether this instant can have completed a deadlock. If not, the search of all stations is saved."""
+    """Whether this instant can have completed a deadlock. If not, the stations need not be searched."""
     blocking_has_changed = any(station.door or station.jobs_blocked for station in changed)
     # With jockeying, a step at any station can take away a waiting job's last chance to change queues.
     if not blocking_has_changed and not model.jockeying:
@@ -108,7 +110,8 @@ def _with_job_that_may_jockey(model: Model, stations: list[Station], stuck: set[
     found = set()
     for station in grouped:
         most_jobs: float = station.present_or_at_door
-        # Jobs that come to a full station wait at its door. They make it longer, which may cause a move.
+        # Jobs that come to a full station wait at its door. They count among its jobs when queues are
+        # compared, and so may yet cause a waiting job to jockey.
         if station.full:
             most_jobs += still_to_come[station.name]
         if _may_jockey_later(model, station, most_jobs, stuck):
@@ -147,13 +150,13 @@ def _may_jockey_later(model: Model, origin: Station, origin_jobs: float, stuck: 
 
     The `stuck` stations are taken to keep the jobs that they have, whereas any other station may empty.
     """
-    if origin.jockeying_group is None or not origin.unstarted_jobs:
+    if origin.jockeying_group is None or not origin.unstarted_jobs:  # an interrupted job never jockeys
         return False
     timetables = model.derived(Timetables)
     for target in origin.jockeying_group.stations:
         # The lead is how many more jobs `origin` must have than `target` for a job to move. It depends on the
-        # servers on duty, so this is the least over the shifts to come. It is `None` if `target` stays
-        # closed.
+        # servers on duty, so this is the least over the present shifts (`shift_position`) and those to come.
+        # It is `None` if `target` never has a server on duty again.
         lead = timetables.least_lead(origin.name, origin.shift_position, target.name, target.shift_position)
         if target is origin or lead is None:
             continue

@@ -5,8 +5,10 @@ passes each record (a `Row`) and its station to the method of the same name here
 The method checks that the record is possible, applies it, and sets the timers that a simulator would set. A
 violation is either reported, and the replay goes on, or raised as `FatalViolation`.
 
-A duration is a `Bounds`, from `least` to `most` ticks of the model's clock. The two are equal if the auditor
-knows the run's random draws.
+A station's `spec` is its part of the model file. A random draw is asked for by the path of its key there,
+which begins with `station.path`. A duration is a `Bounds`, from `least` to `most` ticks of the model's clock.
+The two are equal if the auditor knows the run's random draws. `NEVER` is infinite at both ends, and sets no
+timer. `ANY_TIME` runs from 0 to infinity.
 
 A failure, the end of a shift or a more urgent job can cut a service short. The model then gives the job a
 *fate*: it will "resume" with the work left, "restart" the same work or "resample" new work, or it is dropped
@@ -92,6 +94,7 @@ class Servers:
         station = server.station
         by_server = station.spec.service_by_server
         # If each server has its own distribution, the job could not draw its work before it had a server.
+        # Until then its `work` is `NEVER`.
         if by_server and job.work is NEVER:
             index = server.number - 1
             job.work = self._draws.duration(by_server[index], *station.path, "service_by_server", index)
@@ -169,7 +172,7 @@ class Servers:
             self._cut_service_short(server, job)
             job.status = STOPPED
             job.fate = fate
-            self._replay.awaiting_record[job] = None
+            self._replay.awaiting_record[job] = None  # this dict serves as an ordered set
 
     def _cut_service_short(self, server: Server, job: Job) -> None:
         assert server.service_timer is not None
@@ -222,7 +225,8 @@ class Servers:
     # Failures and repairs
     #
     # A server fails in one of three ways. With the "calendar" clock, its uptime runs down all the time. With
-    # the "busy" clock, it runs down only during services. With a `probability`, each service may fail.
+    # the "busy" clock, it runs down only during services. With a `probability`, each service may fail. There
+    # is then no uptime, so drawing one gives `NEVER`, and `clock` has no effect.
 
     def fail(self, row: Row, station: Station) -> None:
         server = self._replay.checked_server(row, station)
@@ -235,7 +239,7 @@ class Servers:
         server.failure_timer = None
         server.failure_order = next(self._replay.sequence_numbers)
         station.update_free(server)
-        station.awaiting_repair[server] = None
+        station.awaiting_repair[server] = None  # this dict serves as an ordered set
         self._stop_job(server, station.spec.breakdown.job)
 
     def repair_start(self, row: Row, station: Station) -> None:
@@ -280,8 +284,8 @@ class Servers:
         breakdown = server.station.spec.breakdown
         if breakdown is None:
             return
-        # A timer is already set if the clock is "calendar". It is also set if a failure is due right now, and
-        # a simulator with its own order of simultaneous steps starts this job first.
+        # A timer is already set for an uptime on the "calendar" clock. It is also set if a failure is due
+        # right now, and a simulator with its own order of simultaneous steps starts this job first.
         if server.failure_timer is not None:
             return
         if breakdown.probability:
@@ -292,7 +296,8 @@ class Servers:
     def _draw_failure_during(self, work: Bounds, server: Server, probability: float) -> Bounds:
         """Draw whether a service of length `work` fails, and return the time to the failure or `NEVER`."""
         uniform = self._draws.uniform(*server.station.path, "breakdown", "probability")
-        # Even with known draws, the work has no upper bound if an earlier finish of this job was missed.
+        # `uniform` is `None` if the draws are unknown. Even with known draws, the work can be unbounded:
+        # if a job's finish was overdue and it was then interrupted, the auditor cannot tell what is left.
         if uniform is None or work.most == math.inf:
             return ANY_TIME
         if uniform >= probability:
@@ -321,7 +326,7 @@ class Servers:
         timers = self._timers
         if timer.latest <= timers.now:
             return True
-        if timers.exact:
+        if timers.exact:  # the draws are known, and no time is rounded
             return False
         # The timer is known only between bounds, so look ahead for a fail record at the present time.
         fails_next = self._replay.instant.next_event_of_server(server) == r.FAIL

@@ -9,6 +9,11 @@ Patience timers are not fixed in number: every waiting job may have one. A heap 
 processor's caches, so only those that are due by a time called the *horizon* are in the heap
 `near_patiences`. The rest are in the unsorted array `far_patiences`. When the heap is empty, the horizon
 moves on and the heap is refilled.
+
+A heap's `entries` count from 1. Each has a `key`, which is a time, a `tie_break`, and the *handle* of its job
+or server. The handle knows the entry's `position`, or has 0 if there is no entry, so that the entry can be
+removed. Compiled code does not allocate memory. When an array fills up, `ask_python` leaves a *request* for a
+larger one, and the loop pauses after the present step.
 """
 
 from math import inf
@@ -26,7 +31,7 @@ def earliest_timer(sim: Simulation) -> Timer:
 
 
 def set_timer(sim: Simulation, timer: Timer, due: float) -> None:
-    """Set a timer that is not set. It climbs the tree from its leaf only for as long as it wins."""
+    """Set a timer that is not set. Unlike `move_timer`, this climbs the tree only while the timer wins."""
     timer.due = due
     winners, times = sim.winners, sim.winning_times
     node = timer.leaf
@@ -61,8 +66,8 @@ def cancel_timer(sim: Simulation, timer: Timer) -> None:
 
 
 # The timers of services. A station with `inf` servers gains servers during the run, so they cannot each have
-# a leaf. Their times are in the station's heap `finishes`, and its one timer `earliest_finish` follows the
-# top.
+# a leaf. Their times are in the station's heap `finishes`. The station has one timer in the tree,
+# `earliest_finish`, which is kept equal to the top of that heap.
 
 
 def set_finish(sim: Simulation, server: Server, due: float) -> None:
@@ -86,7 +91,7 @@ def cancel_finish(sim: Simulation, server: Server) -> None:
 
 def _update_earliest_finish(sim: Simulation, station: Station) -> None:
     first = station.finishes.entries[1]
-    if station.finishes.size:
+    if station.finishes.size:  # The timer's `owner` tells the loop which server finishes.
         station.earliest_finish.owner.server = first.handle.owner.server
     move_timer(sim, station.earliest_finish, first.key)  # In an empty heap, the first key is inf.
 
@@ -98,7 +103,7 @@ _ORDER_LIMIT = 2**48  # greater than any job's `order`, the serial number of its
 _FEW = 256
 _SAMPLES = 16
 
-# These define a linear congruential generator, whose state is a number of `_SAMPLER_BITS` bits.
+# `_next_horizon` samples with this linear congruential generator, whose state has `_SAMPLER_BITS` bits.
 _MULTIPLIER = 1_103_515_245
 _INCREMENT = 12_345
 _SAMPLER_BITS = 31
@@ -161,7 +166,7 @@ def refill_near_patiences(sim: Simulation) -> None:
         sim.horizon = _next_horizon(sim)
     # This goes backwards, so that the entry which fills a hole has been looked at already.
     position = far.size
-    while position and not sim.request_count:
+    while position and not sim.request_count:  # `push` leaves a request if the heap has filled up.
         entry = far.entries[position]
         if entry.key <= sim.horizon:
             handle, key, tie_break = entry.handle, entry.key, entry.tie_break

@@ -26,7 +26,7 @@ from worldviews.trace.records import Names, Records
 from worldviews.views.probes.base import Pending, Probe, Step, Watcher, format_time, late_start_error
 
 _MOST_PENDING = 100  # A row lists this many pending items, and counts the rest.
-# Once this many pending items have been read for one row, the writer skips the readings that it can.
+# Once this many pending items have been read for one row, `RowWriter._pending` begins to skip readings.
 _MOST_ITEMS_READ = 100_000
 # The rules count a renege among the conditional steps, but a timer causes it, so it gets a row too.
 _STEPS_WITH_A_ROW = (*TIMED_STEPS, "renege")
@@ -66,9 +66,9 @@ class Row(NamedTuple):
     stations: dict[str, tuple[int, int]]
     """The queue and the busy servers of each station that the table covers."""
     free: dict[str, int]
-    """The units that can be taken of each pool and stock."""
+    """For each pool and stock, the units that are there to be taken."""
     on_duty: dict[str, int]
-    """The servers on duty at each of those stations that has shifts."""
+    """The servers on duty at each of the `stations` that has shifts."""
     pending: tuple[Pending, ...]
     more_pending: int
     """How many more items are pending than `pending` lists."""
@@ -230,7 +230,7 @@ class RowWriter(Watcher):
         self._draft = self._row(self._start, _opening_event(self._start), "")
 
     def moved(self, step: Step | None) -> None:
-        """Begin a new row or update the draft. `step` is None if the kernel's routine made no step."""
+        """Begin a new row or update the draft. `step` is None if the routine made no step of the model."""
         draft = self._draft
         if step is not None and step.name in _STEPS_WITH_A_ROW:
             self._send_draft(next_time=step.time)
@@ -238,7 +238,7 @@ class RowWriter(Watcher):
         elif step is not None or self._probe.now == draft.time:
             # A conditional step, or other work in the same instant, only brings the present row up to date.
             self._draft = self._row(draft.time, draft.event, draft.subject)
-        self._probe.notes.clear()  # A table does not show the probe's notes, so they must not pile up.
+        self._probe.notes.clear()  # These describe the kernel's own work, which a table does not show.
 
     def closed(self) -> None:
         """Send the last draft and, if the run itself has ended, a final row for its end."""
@@ -293,7 +293,10 @@ class RowWriter(Watcher):
 
         If a batch of 10,000 jobs arrives, 10,000 starts may follow in one row. Reading a long list after each
         would take quadratic time. So once much has been read for a row, the reading is skipped whenever
-        another step is sure to follow. That step replaces the draft, so the stale result is never shown.
+        a conditional step is still to come. That step updates the draft, and so replaces the stale result.
+
+        The exception is a timed step in the midst of such a burst, such as the finish of a service of length
+        0. It ends the row early, which then lists no items and has an out-of-date count.
         """
         stations = self._probe.system.stations
         if self._items_read > _MOST_ITEMS_READ and any(map(_has_a_conditional_step, stations)):
@@ -333,7 +336,7 @@ class RowWriter(Watcher):
             max_queue=max_queue,
             busy_area=busy_area,
             stations=stations,
-            free={store.name: store.level for store in system.stores},
+            free={store.name: store.level for store in system.stores},  # A store is a pool or a stock.
             on_duty=on_duty,
             pending=tuple(pending),
             more_pending=count - len(pending),
@@ -435,7 +438,7 @@ class _Sums:
         for time, event, station, _server, source, number in zip(*columns, strict=True):
             if time > self.time:
                 self._advance_to(time)
-            kind = KINDS[event]
+            kind = KINDS[event]  # This says what such a record does to a queue, a server and a job.
             counted = self._only_station in (None, station)
             if counted:
                 self._change_counts(kind, station)
@@ -449,7 +452,7 @@ class _Sums:
         self.time = time
 
     def _change_counts(self, kind: Kind, station: int) -> None:
-        self.queue += kind.queue  # This is +1, -1 or 0.
+        self.queue += kind.queue  # This is the change in the queue's length: +1, -1 or 0.
         self.queue_by_station[station] += kind.queue
         if kind.server == "seized":
             self.busy += 1

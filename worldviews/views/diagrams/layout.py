@@ -4,7 +4,7 @@ The picture is a stack of *layers*, with layer 0 at the top, and edges run from 
 a line of *slots*. A slot is the room for a node, or for one edge that passes through the layer. Since edges
 have slots of their own, no edge or label can overlap a node.
 
-`svg` lays out a picture by calling these functions in turn:
+The module `svg` lays out a picture by calling these functions in turn:
 
 1. `ranks_from_rows` gives each node a *rank*. A node of rank r goes in layer 2r, so that every edge passes
    through at least one layer, where its label can go.
@@ -13,7 +13,7 @@ have slots of their own, no edge or label can overlap a node.
 4. `position_slots` moves the slots along their layers, so that edges are short and straight.
 
 Steps 3 and 4 work by *sweeps*, which improve one layer after another, alternately downwards and upwards.
-`rank_nodes`, at the end, is separate: `routes` uses it to put a model's stations in order.
+`rank_nodes`, at the end, is separate: the module `routes` uses it to put a model's stations in order.
 """
 
 import itertools
@@ -161,7 +161,10 @@ class _Target(NamedTuple):
 
 
 def position_slots(layers: list[list[Slot]], gap: float) -> float:
-    """Set the `position` of every slot, with at least `gap` between slots. Return the picture's breadth."""
+    """Set the `position` of every slot, and return the picture's breadth, its size along the layers.
+
+    Two edges stay at least `gap` apart, and a node has twice that on each side.
+    """
     slots = list(itertools.chain.from_iterable(layers))
     for layer in layers:  # To begin with, each layer is packed tight and centred on 0.
         _move_towards(layer, [_Target(0.0)] * len(layer), gap)
@@ -170,7 +173,8 @@ def position_slots(layers: list[list[Slot]], gap: float) -> float:
     for sweep in range(_SWEEPS):
         _sweep_positions(layers, sweep, gap, straight_lines={})
 
-    # In the second half, the pieces of each long edge are pulled into line, and nodes give way to them.
+    # In the second half, the pieces of each long edge are pulled into line, and nodes give way to them. An
+    # edge is long if it has several pieces, and its first piece stands for it here.
     first_pieces = [slot for slot in slots if len(slot.pieces) > 1 and slot is slot.pieces[0]]
     for sweep in range(_SWEEPS):
         straight_lines: dict[Slot, float] = {}
@@ -223,8 +227,8 @@ class _Block(NamedTuple):
 def _move_towards(layer: list[Slot], targets: list[_Target], gap: float) -> None:
     """Move the slots of a layer as near to their `targets` as they can get without overlapping.
 
-    First the slots are packed tight, and then each is shifted to the right to reach its target. If one slot
-    needs a shift of 10 and the next only 4, the first would run into the second. So the two become a block,
+    First the slots are packed tight, and then each is shifted to reach its target. If one slot needs a shift
+    of 10 to the right and the next only 4, the first would run into the second. So the two become a block,
     which is shifted by their weighted mean: 7, if they weigh the same.
     """
     if not layer:

@@ -1,6 +1,7 @@
 """Short texts for the parts of a model, such as `exponential(mean 3)` or `2 servers`.
 
-The diagrams, the description in English and the report all use them, and so name things alike.
+The diagrams, the description in English and the report all use them, and so name things alike. The attributes
+of a `Source`, `Station` or `Duration` are the keys of a model file, which docs/model-format.md lists.
 """
 
 import math
@@ -93,10 +94,10 @@ def _first_few(parts: list[str], separator: str, most: int = 3) -> str:
 
 def duration_label(duration: Duration) -> str:
     """Such as `2.5`, `uniform(1, 2)` or `exponential(mean 3)`."""
-    if duration.value is not None:
+    if duration.value is not None:  # It is a constant.
         return format_number(duration.value)
     if duration.of:  # It is a sum or a mixture of other durations.
-        parts = [duration_label(part) for part in duration.drawn_parts]
+        parts = [duration_label(part) for part in duration.drawn_parts]  # These omit any of weight 0.
         separator = " + " if duration.dist == "sum" else " or "
         return f"({_first_few(parts, separator)})"
     if duration.values is not None:
@@ -111,7 +112,8 @@ def duration_label(duration: Duration) -> str:
 
 
 def parameter_texts(duration: Duration) -> dict[str, str]:
-    """The parameters of a named distribution, as the model states them."""
+    """Return the parameters of a named distribution, as the model states them, such as `{"mean": "3"}`."""
+    # An exponential may be given a `rate` in place of its usual parameter, the mean.
     keys = ("rate",) if duration.rate is not None else PARAMETERS[duration.dist]
     return {key: format_number(getattr(duration, key)) for key in keys}
 
@@ -127,7 +129,10 @@ def listed_times(source: Source) -> tuple[float, ...]:
 
 
 def arrivals_label(source: Source) -> str:
-    """Such as `gaps exponential(mean 3)`, `at 0, 5, 9`, or `expects 20, 35` for the periods of a profile."""
+    """Such as `gaps exponential(mean 3)`, `at 0, 5, 9` or `expects 20, 35`.
+
+    The last is for a `profile`, which lists the number of arrivals to be expected in each period.
+    """
     closing = "" if source.last is None else f" until {format_number(source.last)}"
     if source.profile is not None:
         return f"expects {number_list(source.profile.expected)}{closing}"
@@ -137,7 +142,10 @@ def arrivals_label(source: Source) -> str:
 
 
 def service_label(station: Station) -> str:
-    """Return the duration of a service, or of each server's. It is empty if only `by_source` gives any."""
+    """Return a label for the service time, such as `2.5`, or `2 | 3` if each server has its own.
+
+    The label is empty if the station gives its service times only for each source, under `by_source`.
+    """
     if station.service_by_server:
         return _first_few([duration_label(service) for service in station.service_by_server], " | ")
     if station.service is None:
@@ -146,7 +154,7 @@ def service_label(station: Station) -> str:
 
 
 def servers_label(station: Station) -> str:
-    """Such as `2 servers` or `0 to 3 servers`."""
+    """Such as `2 servers`, or `0 to 3 servers` if the number changes from shift to shift."""
     most = count_phrase(station.servers, "server")
     if station.shifts and min(station.shifts.servers) < station.servers:
         return f"{min(station.shifts.servers)} to {most}"
@@ -173,7 +181,7 @@ def unit_phrases(amounts: Mapping[str, int]) -> list[str]:
 
 
 def take_and_give_labels(station: Station) -> list[str]:
-    """A line for the units that a job takes at a station, and one for those that it gives, if any."""
+    """Return a line each for the units of pools and stocks that a job takes and gives here, if any."""
     labels = []
     if station.take:
         labels.append(f"take {', '.join(unit_phrases(station.take))}")

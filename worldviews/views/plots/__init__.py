@@ -1,11 +1,12 @@
-"""The report's plots as matplotlib functions. Each returns its figure: `figure`, or a new one from pyplot.
+"""Plots of results, with matplotlib. Each function draws on `figure`, or on a new one, and returns it.
 
-The functions here check their arguments and gather the data, and `drawing` draws it. For a plot over time,
-the records of a result's trace are replayed into a collector from `series`, which reduces them to what a plot
-can show.
+The functions here check their arguments and gather the data, and the module `drawing` draws it. For a plot
+over time, the records of a result's trace are replayed into a collector from the module `series`, which
+reduces them to what a plot can show.
 
-A result may also be that of a *program*, a model written in Python. It declares no stations, so
-`program_statistics` runs it again and plots the statistics that it returns.
+A result may also be that of a *program*, a model written in Python. A program declares no stations, but
+returns its own statistics: a `TimeWeighted` follows a level such as a queue's length, and a `Tally` collects
+observations such as waits. The module `program_statistics` runs the program again to plot those.
 
 `drawing` and `program_statistics` are imported inside the functions, because matplotlib is slow to load.
 """
@@ -28,6 +29,7 @@ from worldviews.views.probes.base import checked_window, late_start_error
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from worldviews.experiments.fitting.result import Fit
     from worldviews.views.plots.program_statistics import FollowedProgram
 
 __all__ = ["gantt", "levels", "qq", "queue_length", "waits", "work"]
@@ -54,19 +56,18 @@ def queue_length(
 
     labelled = _by_label(results)
     first = next(iter(labelled.values()))
-    if not isinstance(first.model, Model):
+    if _is_of_program(first):
         from worldviews.views.plots.program_statistics import draw_levels
 
         followed = _rerun_programs(labelled, start, end)
         figure = drawing.given_or_new_figure(figure)
-        draw_levels(figure, followed, [] if stations is None else _name_list(stations))
+        draw_levels(figure, followed, _name_list(stations))
         return figure
     names = longest_queues(first.stats) if stations is None else _checked_stations(first.model, stations)
     runs = {}
     for label, result in labelled.items():
-        curves = QueueCurves(
-            result.model, _checked_stations(result.model, names), *_window(result, start, end)
-        )
+        names = _checked_stations(result.model, names)  # The results may be of different models.
+        curves = QueueCurves(result.model, names, *_window(result, start, end))
         _replay(result, curves)
         curves.close()
         runs[label] = curves
@@ -78,10 +79,10 @@ def queue_length(
 def levels(
     result: Result, *, start: float | None = None, end: float | None = None, figure: "Figure | None" = None
 ) -> "Figure":
-    """The units held of each pool and the level of each stock over time, for at most 24 of them."""
+    """The units held of each pool and the level of each stock over time, in at most 24 panels."""
     from worldviews.views.plots import drawing
 
-    if isinstance(result, Result) and not isinstance(result.model, Model):
+    if isinstance(result, Result) and _is_of_program(result):
         # A program has no pools or stocks. Its levels are its `TimeWeighted`s, which `queue_length` plots.
         return queue_length(result, start=start, end=end, figure=figure)
     if not isinstance(result, Result) or not (result.model.pools or result.model.stocks):
@@ -102,21 +103,22 @@ def gantt(
     end: float | None = None,
     figure: "Figure | None" = None,
 ) -> "Figure":
-    """Each server's time: serving, blocked, down, idle or off duty. A long run shows shares by interval."""
+    """A Gantt chart of when each server was serving, blocked, down, idle or off duty.
+
+    A long run is cut into intervals, and each shows the share of its time in each state.
+    """
     from worldviews.views.plots import drawing
 
     if not isinstance(result, Result):
         raise bad_value(result, "must be one result of worldviews.run", "result")
-    if isinstance(result.model, Model):
+    if _is_of_program(result):
+        from worldviews.views.plots.program_statistics import server_rows
+
+        rows = server_rows(result, _name_list(stations), *_window(result, start, end))
+    else:
         names = _checked_stations(result.model, result.model.stations if stations is None else stations)
         rows = ServerRows(result.model, names, *_window(result, start, end))
         _replay(result, rows)
-    else:
-        from worldviews.views.plots.program_statistics import server_rows
-
-        rows = server_rows(
-            result, [] if stations is None else _name_list(stations), *_window(result, start, end)
-        )
     figure = drawing.given_or_new_figure(figure)
     drawing.gantt(figure, rows)
     return figure
@@ -131,7 +133,7 @@ def waits(results: _Results, *, station: str | None = None, figure: "Figure | No
 
     labelled = _by_label(results)
     first = next(iter(labelled.values()))
-    if not isinstance(first.model, Model):
+    if _is_of_program(first):
         from worldviews.views.plots.program_statistics import draw_observations
 
         followed = _rerun_programs(labelled, None, None)
@@ -186,8 +188,9 @@ def qq(fit: "Fit", *, figure: "Figure | None" = None) -> "Figure":
     # The candidates that pass the test of fit come first, so that the chosen one is always among the four.
     candidates = sorted(fit.candidates, key=lambda candidate: not candidate.fits)
     for axes, candidate in zip(panels.flat, candidates, strict=False):
-        # A run draws durations by applying this function to uniform numbers, so it gives the quantiles. They
-        # need sorting, because for the exponential it gives a shorter time for a larger number.
+        # A run draws durations by applying `to_durations` to uniform numbers, so that function gives the
+        # quantiles. They need sorting, because for the exponential it gives a shorter time for a larger
+        # number. The default `Clock` keeps them in the data's own unit.
         to_durations = inverse_transform(candidate.duration, Clock())
         fitted = np.sort(to_durations(probabilities))
         axes.axline((observed[0], observed[0]), slope=1, color="0.6", linewidth=1)
@@ -203,6 +206,10 @@ def qq(fit: "Fit", *, figure: "Figure | None" = None) -> "Figure":
     return figure
 
 
+def _is_of_program(result: Result) -> bool:
+    return not isinstance(result.model, Model)
+
+
 def _by_label(results: Any) -> dict[str, Result]:
     """The results by their labels in a legend: their keys in a dict, or else their kernels."""
     if isinstance(results, Mapping):
@@ -215,7 +222,7 @@ def _by_label(results: Any) -> dict[str, Result]:
         raise bad_value(
             repr(results), "must be a result of worldviews.run, or a list or dict of them", "results"
         )
-    if len({isinstance(result.model, Model) for result in listed}) > 1:
+    if len({_is_of_program(result) for result in listed}) > 1:
         raise bad_value(repr(results), "mixes programs with model files; plot each kind by itself", "results")
     labels = list(map(str, results)) if isinstance(results, Mapping) else [result.kernel for result in listed]
     if len(set(labels)) < len(labels):  # Two results are from the same kernel, say, so all are numbered.
@@ -234,8 +241,10 @@ def _rerun_programs(
     }
 
 
-def _name_list(stations: Iterable[str] | str) -> list[str]:
-    """One name or several as a list, without repeats."""
+def _name_list(stations: Iterable[str] | str | None) -> list[str]:
+    """Return the names without repeats. `None` gives `[]`, which `program_statistics` takes to mean all."""
+    if stations is None:
+        return []
     if isinstance(stations, str):
         return [stations]
     return list(dict.fromkeys(stations))
@@ -270,9 +279,3 @@ def _replay(result: Result, sink: Sink) -> None:
         raise bad_value(repr(result), "has no trace to plot; run it with trace=True", "result")
     for chunk in result.trace.chunks:
         sink(chunk)
-
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-    from worldviews.experiments.fitting.result import Fit

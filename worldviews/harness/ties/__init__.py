@@ -1,7 +1,13 @@
-"""Whether the order of simultaneous timed steps matters to a model.
+"""Finds out whether the order of simultaneous steps changes a model's statistics.
 
-`exploring` searches or samples the orders, and `findings` holds and shows the result. `choosing` runs a model
-or a program in one order. `branching` saves and restores a model's run, so that a search need not replay it.
+A *tie* is a point in a run at which several timed steps, such as an arrival and the end of a service, are due
+at once. `explore_ties`, which is behind the command `worldviews ties`, takes the tied steps in other orders
+than the usual one, and returns a `TieStudy` with the range of each statistic.
+
+- `exploring` has `explore_ties`, which searches the orders or samples them. Begin reading there.
+- `choosing` runs a simulation in one order, by asking a function which step to take at each tie.
+- `branching` saves a run at a tie and restores it, so that the search need not start again for each order.
+- `findings` holds the result, and presents it as tables and as JSON.
 """
 
 from worldviews.harness.ties.exploring import explore_ties

@@ -1,7 +1,14 @@
-"""Runs that ask a `Chooser` which step to take wherever several timed steps are due together.
+"""Runs a simulation in which a function, the *chooser*, decides the order of simultaneous steps.
 
-A model runs on the three-phase kernel, whose Bs are exactly the timed steps of the rules. A program runs on
-its own engine, with the chooser as that engine's tie-breaker.
+A *tie* is a point in a run at which several timed steps are due at once. At each tie the chooser picks the
+step to take next. The rest of this package tries different orders by passing different choosers to
+`kernel_with_chooser`, which handles two kinds of simulation:
+
+- A `Model` runs on the three-phase kernel, with a `ChoosingEngine` in place of the usual engine. That kernel
+  suits the purpose because it keeps the timed steps, or *Bs* (class `Bound`), apart from the conditional
+  steps, or *Cs*. Only the Bs are reordered.
+- A *program*, which is a simulation written in Python, runs on its own engine. Every engine has a hook for
+  ordering tied steps, `tie_breaker`, and the chooser is attached there.
 """
 
 from collections.abc import Callable
@@ -17,82 +24,45 @@ from worldviews.programs import Programs
 from worldviews.programs.definition import describe_arguments
 from worldviews.runner import Runnable
 
-# A model's tied step is a B. A program's is known by its name alone.
+# A model's tied steps reach the chooser as Bs, and a program's as their names.
 Step = Bound | str
-# A chooser is given the engine's time and the tied steps in the model's order. It returns the position of
-# the one to take.
+# A chooser is called with the engine's time and a list of the tied steps, and returns the position of the
+# step to take. The list is in the simulation's usual order, so always returning 0 gives an ordinary run.
 Chooser = Callable[[float, list[Any]], int]
 
-# This B only notes that a job's patience is over. It is no step of the rules, so its order is no choice.
-_BOOKKEEPING = "lose_patience"
+# The B of this name only notes that a job's patience has run out. The job leaves in a C, after all the Bs of
+# the instant. The place of this B among the others thus makes no difference, so no chooser is asked about it.
+_PATIENCE_B = "lose_patience"
 
 
-class ChoosingEngine(ThreePhaseEngine):
-    """A three-phase engine that can pause at each tie, so that a search can save the run there.
+def kernel_with_chooser(model: Runnable, choose: Chooser) -> Any:
+    """Return a kernel that is good for one run of `model`, and that asks `choose` at every tie.
 
-    With a chooser, `run` asks it at every tie. Without one, `run` does nothing, and the caller drives the
-    engine by `run_to_tie` and `take`.
+    For a program the result is an `Execution`, which can be passed wherever a kernel is expected.
     """
+    if isinstance(model, Programs):
+        return _execution_with_chooser(model, choose)
+    make_kernel = kernel_maker(ChoosingKernels(choose), model)
+    return make_kernel()
 
-    def __init__(self, choose: Chooser | None):
-        super().__init__()
-        self._choose = choose
-        self._due: list[tuple[int, Bound]] = []  # the Bs due now, taken from the calendar with their bookings
-        self._steps = 0
 
-    def run(self, until: float | None = None, stop: Stop | None = None) -> None:
-        if self._choose is None:
-            return
-        try:
-            while tied := self.run_to_tie(until, stop):
-                self.take(tied[self._choose(self.now, tied)])
-        except Exception as error:
-            raise located_error(error, self.now, "a step") from error
+def step_name(step: Step) -> str:
+    """Return a name such as `arrive parts`, or `finish cut 2` for server 2 of the station `cut`."""
+    return step if isinstance(step, str) else f"{step.name} {step.subject!r}"
 
-    def run_to_tie(self, until: float | None, stop: Stop | None) -> list[Bound]:
-        """Go on to the next tie and return its steps. At the end of the run there are none."""
-        while True:
-            due = self._due_now()
-            bookkeeping = [bound for bound in due if bound.name == _BOOKKEEPING]
-            if bookkeeping:
-                for bound in bookkeeping:
-                    self.take(bound)
-            elif len(due) > 1:
-                return due
-            elif due:
-                self.take(due[0])
-            elif self._try_cs():
-                self._count_step()
-            else:
-                time = self._next_time()
-                if time > finite_end(until) or (stop is not None and stop()):
-                    return []
-                self.now = time
 
-    def take(self, bound: Bound) -> None:
-        """Run one of the Bs that are due."""
-        self._run_b(bound)
-        self._count_step()
-
-    def _due_now(self) -> list[Bound]:
-        while self._entries[0][0] == self.now:
-            _, _, booking, bound = self._pop(self._entries)
-            self._due.append((booking, bound))
-        # A B that has run or been cancelled no longer has the same booking.
-        self._due = [(booking, bound) for booking, bound in self._due if booking == bound.booking]
-        return sorted((bound for _, bound in self._due), key=lambda bound: bound.rank)
-
-    def _count_step(self) -> None:
-        self._steps += 1
-        if self._steps % STEPS_PER_BATCH == 0 and self.heartbeat is not None:
-            self.heartbeat()
+# Models
 
 
 @dataclass
 class ChoosingKernels:
-    """A factory of three-phase kernels that ask `choose` at every tie."""
+    """A factory of three-phase kernels that ask `choose` at every tie.
+
+    If `choose` is `None`, a kernel's `run` only sets the model up, and the caller then drives its engine.
+    """
 
     choose: Chooser | None
+    # The runner reads a factory's name, and the features of a model that its kernels support.
     name = "three-phase"
     features = ThreePhaseKernel.features
 
@@ -102,16 +72,87 @@ class ChoosingKernels:
         return kernel
 
 
-def choosing(model: Runnable, choose: Chooser) -> Any:
-    """A kernel for a model, or a run of a program, that asks `choose` at every tie."""
-    if isinstance(model, Programs):
-        return _choosing_program(model, choose)
-    return kernel_maker(ChoosingKernels(choose), model)()
+class ChoosingEngine(ThreePhaseEngine):
+    """A three-phase engine that pauses at each tie until it is told which B to take.
+
+    With a chooser, `run` asks the chooser at every tie. Without a chooser, `run` does nothing, and the caller
+    calls `run_to_tie` and `take` by turns. A search does so in order to save the run at each tie.
+    """
+
+    def __init__(self, choose: Chooser | None):
+        super().__init__()
+        self._choose = choose
+        # The Bs that are due now and have been taken out of the calendar, each as (booking number, B).
+        self._due: list[tuple[int, Bound]] = []
+        self._steps_taken = 0
+
+    def run(self, until: float | None = None, stop: Stop | None = None) -> None:
+        if self._choose is None:
+            return
+        try:
+            while tied := self.run_to_tie(until, stop):
+                position = self._choose(self.now, tied)
+                self.take(tied[position])
+        except Exception as error:
+            # The kernel expects its engine to wrap any error in a `SimulationError` that gives the time.
+            raise located_error(error, self.now, "a step") from error
+
+    def run_to_tie(self, until: float | None, stop: Stop | None) -> list[Bound]:
+        """Run on to the next tie and return its Bs, or return an empty list if the run ends first.
+
+        The run ends when nothing more is due by the time `until`, or when `stop()` is true after an instant.
+        """
+        while True:
+            due = self._due_now()
+            patience_bs = [bound for bound in due if bound.name == _PATIENCE_B]
+            if patience_bs:
+                for bound in patience_bs:
+                    self.take(bound)
+            elif len(due) > 1:
+                return due
+            elif len(due) == 1:
+                self.take(due[0])
+            elif self._try_cs():  # This runs the first C that can start, and returns whether there was one.
+                self._count_step()
+            else:  # Nothing more can happen in this instant, so the clock moves on to the next B.
+                next_time = self._next_time()  # infinite if no B is booked
+                is_past_end = next_time > finite_end(until)  # An infinite time is past even an open end.
+                if is_past_end or (stop is not None and stop()):
+                    return []
+                self.now = next_time
+
+    def take(self, bound: Bound) -> None:
+        """Run one of the Bs that are due."""
+        self._run_b(bound)
+        self._count_step()
+
+    def _due_now(self) -> list[Bound]:
+        """Return the Bs that are still to run at the present time, in their usual order."""
+        # The base class keeps the calendar as a heap of (time, rank, booking number, B), which ends with an
+        # entry that is never due.
+        calendar = self._entries
+        while calendar[0][0] == self.now:
+            _, _, booking, bound = self._pop(calendar)
+            self._due.append((booking, bound))
+        # A B's `booking` changes when the B runs or is cancelled, so this drops all such Bs.
+        self._due = [(booking, bound) for booking, bound in self._due if booking == bound.booking]
+        return sorted((bound for _, bound in self._due), key=lambda bound: bound.rank)
+
+    def _count_step(self) -> None:
+        """Call `heartbeat` after each batch of steps, so that the kernel can flush its log."""
+        self._steps_taken += 1
+        if self._steps_taken % STEPS_PER_BATCH == 0 and self.heartbeat is not None:
+            self.heartbeat()
 
 
-def _choosing_program(programs: Programs, choose: Chooser) -> Any:
-    first = next(iter(programs.programs))
-    execution = programs.maker(first)()
+# Programs
+
+
+def _execution_with_chooser(programs: Programs, choose: Chooser) -> Any:
+    """Prepare one run of the program in `programs`, a collection that the caller has narrowed to one."""
+    program_name = next(iter(programs.programs))
+    make_execution = programs.maker(program_name)
+    execution = make_execution()
     engine = execution.engine
 
     def break_tie(tied: list[Any]) -> int:
@@ -122,14 +163,10 @@ def _choosing_program(programs: Programs, choose: Chooser) -> Any:
 
 
 def _name_in_program(step: Any) -> str:
-    """An engine gives a notice, a B or an activity, or else the name of a time cell or a timer."""
-    if isinstance(step, str):
+    """Return the name of a step that an engine has passed to its `tie_breaker`."""
+    if isinstance(step, str):  # The engine has already named the step, as it does a process's timer.
         return step
     if isinstance(step, Activity):
         return step.name
+    # The step is a scheduled event or a B, whose `subject` holds the arguments for its routine.
     return f"{step.name} {describe_arguments(step.subject)}".strip()
-
-
-def step_name(step: Step) -> str:
-    """Such as `finish cut 2` or `arrive parts`."""
-    return step if isinstance(step, str) else f"{step.name} {step.subject!r}"

@@ -155,5 +155,24 @@ def test_the_models_own_order_is_the_kernels(cli):
     assert json.loads(cli("ties", "native-reorder", "--json")[1])["method"] == "exhaustive"
 
 
+def test_a_statistic_that_only_another_order_adds_has_a_range():
+    @worldviews.program("event")
+    def race(engine, streams, log):
+        wins = {}
+
+        def cross_line(runner):
+            if not wins:
+                wins[runner] = lambda: 1
+
+        engine.schedule(1, cross_line, "hare")
+        engine.schedule(1, cross_line, "tortoise")
+        return {"runners": lambda: 2, "wins": wins}
+
+    study = worldviews.explore_ties(race)
+    tortoise = study.ranges["wins.tortoise"]
+    assert (tortoise.own, tortoise.low, tortoise.high) == (None, 1, 1)
+    assert str(study).startswith("ORDER MATTERS")
+
+
 def test_a_model_without_ties_says_so():
     assert str(worldviews.explore_ties(one_station())).startswith("NO TIES")

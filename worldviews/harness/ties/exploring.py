@@ -184,6 +184,9 @@ class _Extremes:
         for path, value in flatten(stats).items():
             if value is None:
                 continue
+            if path not in self._lowest:
+                # A program may add a statistic as it runs, and need not have done so in its own order.
+                self._lowest[path] = self._highest[path] = _Outcome(None, _OWN_ORDER)
             low, high = self._lowest[path].value, self._highest[path].value
             if low is None or _is_clearly_less(value, low):
                 self._lowest[path] = _Outcome(value, order)
@@ -196,7 +199,8 @@ class _Extremes:
         # model to learn those, so each order is described only once, however many statistics refer to it.
         described = {_OWN_ORDER: Order(model, choices=())}
         ranges = {}
-        for path, own_value in self.own_values.items():
+        for path in self._lowest:
+            own_value = self.own_values.get(path)
             low, high = self._lowest[path], self._highest[path]
             for order in (low.order, high.order):
                 if order not in described:

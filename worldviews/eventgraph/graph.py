@@ -87,7 +87,9 @@ class EventGraph(Displayed):
     ) -> None:
         """After `origin` has made its changes, if `condition` holds, schedule `target`.
 
-        A function here takes the state, or the state and all of `origin`'s parameters.
+        `arguments` are for `target`'s parameters, in a tuple if there are several. Of events at one time,
+        the lower `priority` goes first. A function here takes the state, or the state and all of `origin`'s
+        parameters.
         """
         edge = Edge(
             self._name_of_vertex(origin),
@@ -169,9 +171,9 @@ class EventGraph(Displayed):
         arguments: Any = (),
         warmup: float = 0,
     ) -> GraphRun:
-        """Run through time `until`, until `stop(state)` holds after an event, or until the list is empty.
+        """Run through time `until`, until `stop(state)` holds after an event, or until no event is pending.
 
-        `arguments` are those of `Run`. The time-weighted statistics start at `warmup`.
+        `arguments` are passed to the vertex `Run`. The time-weighted statistics start at `warmup`.
         """
         simulation = self._new_simulation(stop, streams, arguments)
         return GraphRunner(simulation, stop, self.instant_limit).run(until, warmup)

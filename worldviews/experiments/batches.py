@@ -171,9 +171,12 @@ def batch_means(
 
 
 def end_of_run(model: Model, kernel: KernelSpec, native: bool) -> float:
-    """Return the time at which replication 0 ends. Unless only `until` can end it, this runs the model."""
+    """Return the time at which the model's first replication ends.
+
+    If the model has no `until`, or may stop sooner after a number of `departures`, it is run to find out.
+    """
     if model.until is not None and model.departures is None:
-        # Statistics that have seen no records give `until` as their end, rounded as the model's clock does.
+        # The model's clock may round `until`. Statistics that have seen no records end at that rounded time.
         return float(Statistics(model).summary()["end"])
     return float(run(model, kernel, native=native, trace=False).stats["end"])
 
@@ -245,6 +248,7 @@ def _weights(table: Mapping[str, Any]) -> dict[str, float | None]:
         if not histogram:
             continue
         observations = sum(histogram["counts"])
+        # The service levels are the percentiles, and the shares within a limit, such as wait_within_20.
         for key in (f"mean_{name}", *service_level_keys(table, name)):
             if is_served_within(key):  # this is a share of all jobs that came, even those that never started
                 weights[key] = table["offered"]

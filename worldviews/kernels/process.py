@@ -12,13 +12,14 @@ additions to SimPy:
 - An `Alarm` is a timer that can be set, cleared and set again. A process waits for its `bell()`.
 - A `Wait` is an event on which a process waits until another calls its `hand(value)`.
 - A `Signal`, once sent, calls a function later in the same instant, at its priority. Sending it again before
-  then does nothing. Calling a resource's `offer` sends it the signal that something has come free.
+  then does nothing. A process that frees something calls a resource's `offer`, which sends such a signal.
 
 `run` is the entry point. The state is in the objects of `books`, such as `Station` and `Job`, which set no
 timers. The steps and their order are those of `docs/rules.md`, and so are these terms:
 
-- A job that finds a station full waits at its *door*. A *blocked* job keeps its last server meanwhile. Any
-  other job at the door is lost, unless a place comes free in the same instant.
+- A station has a *place* for each job that it can hold. A job that finds them all taken waits at the *door*.
+  A *blocked* job keeps its last server meanwhile. Any other job at the door is lost, unless a place comes
+  free in the same instant.
 - A *crew* has members whom stations share for services and repairs. *Units* are what a job takes from a
   *store*, which is a pool or a stock, when it starts at a station with `take`.
 - The *fate* of a job whose service is broken off is "scrap", or else says how much work it has when it
@@ -28,7 +29,7 @@ timers. The steps and their order are those of `docs/rules.md`, and so are these
 
 A station's `queue` and `idle` (its idle servers) are collections, so each is true if it is not empty. Its
 `present` counts the jobs in the queue or on a server, and its `roster` has its shifts. A job's `left` is the
-work that it still needs. Times are in ticks, and `inf` means never.
+work that it still needs. Times are in *ticks*, the unit in which kernels count, and `inf` means never.
 """
 
 from collections.abc import Callable, Generator, Mapping
@@ -120,7 +121,9 @@ class ProcessKernel:
         self.system = System(model, draws, recorder)
         self.log = self.system.log
         self.env = self.engine.env
-        self.steps = list(timed_order(model.ties))  # their order within an instant
+        # `steps` has the names of the steps, in their order within an instant. Those that a timer causes come
+        # first, and then those that happen when a condition holds.
+        self.steps = list(timed_order(model.ties))
         for step in CONDITIONAL_STEPS:
             self.steps.extend(START_GRANTS if step == "start" else [step])
         with self.system.logging(self.engine):
@@ -299,9 +302,9 @@ class ProcessKernel:
         self.leave(job, kind.LOSE, station)
         return None
 
-    def leave(self, job: Job, record_kind: int, place: Station | Server) -> None:
+    def leave(self, job: Job, record_kind: int, where: Station | Server) -> None:
         """The job leaves the system with a last record, such as `kind.EXIT`, and gives back its units."""
-        self.log.record(self.engine.now, record_kind, place, job)
+        self.log.record(self.engine.now, record_kind, where, job)
         job.source.counts.gone[record_kind] += 1
         if job.held:
             job.give_all_back()
@@ -359,7 +362,7 @@ class ProcessKernel:
 
             yield awaiting("repair_end", server, Timer(self.env, next(breakdown.repairs), repair_priority))
             self.log.record(self.engine.now, kind.REPAIR_END, server)
-            station.bring_up(server)
+            station.bring_up(server)  # This also frees the repairer, and draws the next uptime.
             crew.offer()
             self.station_resources[station].offer()
 
@@ -368,7 +371,8 @@ class ProcessKernel:
     def initialise(self) -> None:
         """Make the resources, and start every process but the jobs."""
         system, engine, stations = self.system, self.engine, self.station_resources
-        # A station whose repairs need no crew has an unlimited crew of its own, and those crews go first.
+        # A station whose breakdown names no crew has an unlimited crew of its own. Within an instant, those
+        # crews start their repairs first.
         for index, crew in enumerate(system.own_repair_crews + system.crews):
             self.crew_resources[crew] = CrewResource(engine, crew, index, self.priority, stations)
         self.unit_resource = UnitResource(engine, system.storeroom, self.priority, stations)
@@ -414,17 +418,17 @@ class ProcessKernel:
         )
         return self.timers[server]
 
-    def priority(self, step: str, place: int, within: int = 0) -> int:
+    def priority(self, step: str, index: int, server_number: int = 0) -> int:
         """Return the SimPy priority of a step.
 
-        Events that are due together go in the order of `self.steps`. Those of one step go by `place`, the
-        index of a station, source, crew or group, and then by `within`, the number of a server.
+        Events that are due together go in the order of `self.steps`. Those of one step go by the `index` of
+        their station, source, crew or group, and then by `server_number`.
         """
         if self.native:
             return NORMAL
         # Adding 1 puts every step after SimPy's own events, whose priority is at most `NORMAL`. The processes
         # that one step wakes or interrupts therefore run before the next step begins.
-        return as_priority(self.steps.index(step) + 1, place, within)
+        return as_priority(self.steps.index(step) + 1, index, server_number)
 
 
 class Request(Wait):
@@ -723,8 +727,9 @@ class GroupResource:
         job, the origin is the one nearest to the target.
         """
         group = self.owner
-        # For each station with a job that may move, `limits` has the highest excess that the job would accept
-        # at a target. A job at a closed station accepts any.
+        # The job that may move from a station is the last to join of those that have never started there.
+        # For each station with such a job, `limits` has the highest excess that the job would accept at a
+        # target. A job at a closed station accepts any.
         limits = {}
         for station in group.stations:
             if station.last_unstarted():
@@ -743,11 +748,11 @@ class GroupResource:
 
 
 def turn_for_crew(station: Station) -> tuple[float, int]:
-    """The sort key of stations that want a crew member: by rank, then by when the next job joined."""
+    """Order stations that want a crew member: by the model's `rank`, then by when the next job joined."""
     return station.rank, station.queue.first().order
 
 
 def turn_for_units(station: Station) -> tuple[float, float, int]:
-    """The sort key of stations that want units: by rank, then the next job's priority, then its joining."""
+    """Order stations that want units: by `rank`, then by the next job's priority, then by when it joined."""
     job = station.queue.first()
     return station.rank, job.source.priority, job.order

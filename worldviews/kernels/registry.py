@@ -41,8 +41,9 @@ class Kernel(Protocol):
     It may also have these attributes:
 
     - `features`: the names of the model features that it supports. Without it, the kernel is taken to support
-      those of the first release.
-    - `accept`, `tolerance`, `events` and `ignore`: the differences that `compare` is to allow it.
+      the basic set, `worldviews.model.features.FEATURES`.
+    - `accept`, `tolerance`, `events` and `ignore`: the differences that `compare` is to allow it. They mean
+      the same as the options of `compare` with those names.
     - `work_counts()`: a method that returns counts by name, which `--cost` adds to its table.
     """
 
@@ -93,11 +94,11 @@ def find_kernel(spec: KernelSpec) -> Callable[..., Kernel]:
         from worldviews.kernels.command import command_factory
 
         return command_factory(spec)
-    view, plus, event_list = spec.partition("+")
-    if plus and _normalised(view) in _BUILT_IN:
+    kernel, plus, list_name = spec.partition("+")
+    if plus and _normalised(kernel) in _BUILT_IN:
         from worldviews.engines.event_lists import find_event_list
 
-        return _WithEventList(find_kernel(view), find_event_list(event_list, _normalised(view), spec))
+        return _WithEventList(find_kernel(kernel), find_event_list(list_name, _normalised(kernel), spec))
     if ":" in spec:
         return _import(spec.strip())
     return _installed(spec)

@@ -1,8 +1,8 @@
 """Bounds the number of jobs that may yet queue up outside a full station, for the detection of deadlocks.
 
 A job that finds a station full waits at the station's *door*. Stations may form a *jockeying group*, in which
-a waiting job moves to another station when its own has at least two jobs more, after allowing for their
-servers. The jobs at the door count in that comparison.
+a waiting job moves to another station when its own is two or more jobs ahead. The stations are compared by
+their jobs, including those at the door, less their servers on duty.
 
 So stations that block one another are not yet in deadlock if enough jobs can still come to a door: a waiting
 job would then move away and make room. The code that detects deadlocks calls `Doors.yet_to_come` to learn how
@@ -89,7 +89,8 @@ class Doors:
     ) -> dict[str, float]:
         """For each station in a jockeying group, return how many more jobs can be at its door at once.
 
-        The count is 0 if all those jobs balance the group. The arguments describe the suspected deadlock:
+        The count is 0 if all those jobs balance the group, since they cannot make a job move. The arguments
+        describe the suspected deadlock:
 
         - `occupied` are the stations that hold a job which may still move on;
         - `full_for_good` are the stations that are full of jobs that never leave;
@@ -101,6 +102,7 @@ class Doors:
             return max_in_service(model.stations[name]) - blocked.get(name, 0)
 
         def next_places(name: str) -> set[str]:
+            """The stations that a job can get into from this one, after its service or by jockeying."""
             after_service = self.onward[name] if usable_servers(name) else []
             return {*after_service, *routes_of(model).jockeying_group(name)} - full_for_good
 
@@ -114,7 +116,8 @@ class Doors:
             if door.arrivals_balance and all(feeder.balances for feeder in feeders):
                 counts[name] = 0
             elif feeders and when_full(model.stations[name]) == "lose":
-                # A job that may be lost here has left its feeder's server, so a feeder can send any number.
+                # This station does not block. A job at its door has left the feeder's server, so a feeder can
+                # send any number.
                 counts[name] = math.inf
             else:
                 # A job at this door holds its server at the feeder, so each server can send only one job.
@@ -123,7 +126,10 @@ class Doors:
 
 
 def _are_alike(model: Model, group: Iterable[str]) -> bool:
-    """Whether the stations always have the same servers on duty, and their queues wait only for those."""
+    """Whether the stations have equal numbers of servers, and none has shifts, reneging or `take`.
+
+    A job at a station with `take` needs units from a pool or a stock to start, as well as a server.
+    """
     stations = [model.stations[name] for name in group]
     if any(station.shifts or station.take or may_renege(station) for station in stations):
         return False
@@ -132,16 +138,18 @@ def _are_alike(model: Model, group: Iterable[str]) -> bool:
 
 def _most_jobs_in_an_instant(model: Model, sources: Iterable[Source]) -> float:
     """The most jobs that the sources can make in one instant."""
-    may_tie = []  # the jobs of each source whose arrivals can coincide with those of others
-    never_tie = [0.0]  # the jobs of each other source
+    # These have each source's most jobs in an instant, by whether it can tie with another source.
+    may_tie = []
+    never_tie = []
     for source in sources:
-        jobs = min(source.batch * _most_tied_arrivals(model, source), source.jobs)
+        jobs_in_whole_run = source.jobs
+        jobs = min(source.batch * _most_tied_arrivals(model, source), jobs_in_whole_run)
         if _times_are_continuous(model, source):
             never_tie.append(jobs)
         else:
             may_tie.append(jobs)
     # The sources that can tie may all arrive together. Any other source has its instant to itself.
-    return max(sum(may_tie), *never_tie)
+    return max([sum(may_tie), *never_tie])
 
 
 def _times_are_continuous(model: Model, source: Source) -> bool:
@@ -185,7 +193,7 @@ def _shortest_gap(gap: Duration) -> float:
 def _may_be_zero(gap: Duration) -> bool:
     """Whether `gap` can be 0, or too small to move a floating-point clock.
 
-    The latter is common for a gamma or a Weibull that varies more than an exponential does.
+    Such tiny draws are common from a gamma or a Weibull that varies more than an exponential does.
     """
     if gap.of:
         return any(_may_be_zero(part) for part in gap.of)

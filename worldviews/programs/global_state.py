@@ -1,8 +1,12 @@
-"""Gives each run of a program its own version of what Python has only once for the whole process.
+"""Gives each run of a *program*, a user's model written in Python, its own version of the global state.
 
-That is the state of `random` and `numpy.random`, the modules imported from beside the program's file, the
-collection of newly made statistics, and a watch on SimPy's environments. `GlobalState` installs all these for
-a run, and afterwards puts back what was there.
+`GlobalState` installs these four things for a run, and afterwards puts back what was there:
+
+- the states of `random` and `numpy.random`, seeded from the run's `Streams`;
+- the program's *siblings*, which are the modules that it imports from beside its own file;
+- the set to which every newly made statistic, such as a `Tally`, adds itself;
+- the watch for *other environments*, which catches a program that builds its model on a SimPy environment of
+  its own rather than on the engine's.
 
 The functions at the end copy and pickle a program's parameters without duplicating the global generators.
 """
@@ -31,7 +35,7 @@ _one_at_a_time = threading.RLock()
 class GlobalState:
     """The global state of one run.
 
-    `compare` runs several programs in turns, and may switch whenever one passes its records on. So a run can
+    `compare` runs several programs in turns, and may switch whenever one hands it some records. So a run can
     give the state back for a while, and then take it up where it left off.
     """
 
@@ -78,7 +82,7 @@ class GlobalState:
     def _install(self) -> None:
         self._undo.enter_context(_one_at_a_time)
         self._undo.enter_context(self._own_generators())
-        self._undo.enter_context(collecting(self.statistics))  # Each new statistic adds itself to this set.
+        self._undo.enter_context(collecting(self.statistics))
         self._undo.enter_context(self._other_environments.watching())
         if self._siblings is not None:
             self._undo.enter_context(self._siblings.importable())

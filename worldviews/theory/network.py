@@ -82,7 +82,7 @@ class Network:
         return {self.model.sources[source].priority for source in self.visitors[name]}
 
     def discipline(self, name: str) -> str:
-        """The discipline in effect. Order by priority or due date (`edd`) is FIFO if all jobs rank alike."""
+        """The discipline in effect. It is FIFO if jobs go by priority or by due date (`edd`) but all tie."""
         discipline = self.model.stations[name].discipline
         dues = (self.model.sources[source].due for source in self.visitors[name])
         if discipline == "edd" and all(due is None or due.never for due in dues):
@@ -229,6 +229,6 @@ class SolvedStation:
 
     kind: str  # the textbook name of the queue, such as "M/M/2"
     flows: Mapping[str, Flow]  # by the name of the source
-    down: float = 0.0  # the share of time in repair
+    down: float = 0.0  # the share of the servers' time that is spent in repair
     # The probability that an arrival is "lost", "balked" or "reneged", for those outcomes that can happen.
     unserved: Mapping[str, float] = field(default_factory=dict)

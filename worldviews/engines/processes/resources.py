@@ -4,8 +4,12 @@ Start at `Resource`. Its `seize` queues a `Request`, which is the SimPy event th
 Units are never handed out there and then. Whatever might allow a grant calls `_schedule_grant`, and `_grant`
 runs later in the same instant, once the other processes that are due have had their turn to join the queue.
 
-The statistics are in the base class `Usage`, which also serves SimPy's own resources when they are watched.
-The code reads and writes a statistic by `_value` and `_set`, which are faster than its property `value`.
+A granted request is kept in its process's `held`, an ordered set, until it is released. `NEVER` is infinity,
+and so also stands for an unlimited capacity.
+
+The statistics are in the base class `Usage`, which also keeps those of a `simpy.Resource` that is passed to
+`log.watch`. The code reads and writes a statistic by `_value` and `_set`, which are faster than its property
+`value`.
 """
 
 import inspect
@@ -29,7 +33,7 @@ if TYPE_CHECKING:
     from worldviews.engines.process import ProcessEngine
 
 _UNLIMITED = -1  # stands for an infinite capacity in a statistic, which takes only finite values
-_FEW_STALE = 32  # A queue is not rebuilt to drop so few entries of requests that have left it.
+_FEW_STALE = 32  # It is not worth rebuilding a queue's heap to drop this few requests that have left.
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -51,7 +55,7 @@ class Usage(Displayed):
         # The divisor of the utilization. It is the capacity, except in *overtime*: when the capacity is cut
         # below the number of units held, their holders keep them, and those units count as available too.
         self._available = TimeWeighted(engine)
-        self.busy._reset_too = self._available  # Both must cover the same span of time.
+        self.busy._reset_too = self._available  # They are reset together, so they cover the same time.
         self.waits = Tally("wait")
         """The time from each request to its grant."""
 
@@ -198,7 +202,7 @@ class Resource(Usage):
         if not isinstance(name, str):
             raise bad_value(name, "must be text; the number of units is capacity", "name")
         super().__init__(engine, name)
-        self._processes = engine._processes  # the engine's `ProcessTable`
+        self._processes = engine._processes  # This knows the running process, and whether the run is over.
         # The queue is a heap of (priority, serial number, request). A request that leaves unserved stays in
         # it as a stale entry, since removing it would take a search. The statistic `queue` has the number who
         # really wait.
@@ -247,10 +251,10 @@ class Resource(Usage):
         if processes.closed:  # The caller is a `finally` block after the run. Its event will never happen.
             return processes.env.event()
 
-        # Each check is called only if a quick test fails, since calls take time.
+        # Calls take time, so each of the three checks below is called only if a quick test fails.
         process = processes.env._active_proc
         if type(process) is not Process:
-            process = processes.active(f"seize {self.name}")  # This raises unless one of ours is running.
+            process = processes.active(f"seize {self.name}")  # This raises if the caller may not seize.
         if type(priority) is not int:
             checked_priority(priority)
         if type(units) is not int or units != 1:
@@ -269,7 +273,7 @@ class Resource(Usage):
             self._preemptors_waiting += 1
         self.queue._set(self.queue._value + 1)
         self._schedule_grant()
-        process.holds_and_seizes.append(request)  # so that a forgotten `yield` is caught
+        process.holds_and_seizes.append(request)  # The process checks this list for a forgotten `yield`.
         return request
 
     def release(self, *, units: int | None = None) -> None:
@@ -284,13 +288,14 @@ class Resource(Usage):
             return
         process = processes.env._active_proc
         if type(process) is not Process:
-            process = processes.active(f"release {self.name}")  # This raises unless one of ours is running.
+            process = processes.active(f"release {self.name}")  # This raises if the caller may not release.
         for request in reversed(process.held):  # Find the latest seize of this resource.
             if request.resource is self:
                 break
         else:
             raise SimulationError(f"it releases {self.name}, which it has not seized")
-        if units is None or not request.unit_numbers:  # A pre-empted seize has no units left.
+        was_preempted = not request.unit_numbers
+        if units is None or was_preempted:
             del process.held[request]
             self._take_back(request, len(request.unit_numbers))
         else:

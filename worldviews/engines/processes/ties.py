@@ -1,15 +1,21 @@
 """Puts the timers that run out together on a process engine in the order that its tie-breaker gives.
 
-This is how `worldviews ties` tries other orders of a process program. Start at `reorder_timers`.
+This is how `worldviews ties` tries other orders of a model that is written as processes. A *tie-breaker* is a
+function that is given a list of choices, and returns the position of the one to go first. Start at
+`reorder_timers`.
 
 SimPy's queue is a heap of entries (time, priority, serial number, event). The tied timers are reordered by
-giving them one another's priorities and serial numbers.
+giving them one another's priorities and serial numbers. Within an instant, the priorities run in this order:
+
+1. `URGENT`, for the events that start or wake a process;
+2. those of ordinary timers, which are SimPy's timeouts and the engine's holds;
+3. `GRANT`, at which a resource serves its queue;
+4. `GIVE_UP`, for the timer that ends the patience of a `seize(patience=...)`.
 
 Patience needs more care. Suppose that a server is released at time 5, just as a waiting customer's patience
-runs out. The release does not serve the customer itself. It sets off a *grant*, a later event of the same
-instant with the priority `GRANT`. So the customer is served only if the end of patience runs after that
-grant, at the priority `GIVE_UP`. An end of patience that the tie-breaker puts after the other timers is
-therefore also put after the grants, and one that it puts earlier runs before them.
+runs out. The release does not serve the customer itself, but sets off a grant. So the customer is served only
+if the end of patience runs after that grant. An end of patience that the tie-breaker puts after the other
+timers is therefore also put after the grants, and one that it puts earlier runs before them.
 """
 
 from collections.abc import Iterator, Sequence
@@ -50,7 +56,7 @@ def _indices_of_timers_due(queue: list[Any], now: float) -> Iterator[int]:
         time, priority, _, event = queue[index]
         if time != now:
             continue  # All that is below it in the heap is later too.
-        is_timer = priority > URGENT and priority != GRANT  # An urgent event starts or wakes a process.
+        is_timer = priority > URGENT and priority != GRANT
         if is_timer and event.callbacks:
             yield index
         to_visit += [2 * index + 1, 2 * index + 2]  # its two children in the heap
@@ -58,8 +64,9 @@ def _indices_of_timers_due(queue: list[Any], now: float) -> Iterator[int]:
 
 def _new_priorities(order: list[Any], old_priorities: Sequence[int], tie_breaker: TieBreaker) -> list[int]:
     """Return a priority for each timer in `order`. `old_priorities` are the timers' own, lowest first."""
-    # Hand out the old priorities in the new order, but capped so that every timer runs before the grants. If
-    # all the timers are ends of patience, none needs a cap.
+    # The n-th timer of the new order gets the n-th old priority. An ordinary timer must not get `GIVE_UP` in
+    # this way, as it would then run after the grants. So the priorities are capped at the highest ordinary
+    # one, if there is any.
     cap = max((priority for priority in old_priorities if priority < GRANT), default=GIVE_UP)
     priorities = [min(priority, cap) for priority in old_priorities]
     # If the order finishes with some ends of patience, put those after the grants.
@@ -75,9 +82,9 @@ def _goes_after_grants(timer: Any, tie_breaker: TieBreaker, *, is_first: bool) -
     waiter = _waiter(timer)
     if isinstance(waiter, Request):  # The timer is the deadline of a `seize(patience=...)`.
         return True
-    # A SimPy model writes patience as `request | env.timeout(patience)`. Left alone, that timeout runs before
-    # the grants even when it is the last timer, so the tie-breaker is asked a further question. There is
-    # nothing to ask if the timeout is the first timer, since no other has then set off a grant.
+    # A SimPy model writes patience as `request | env.timeout(patience)`. That is an ordinary timer, which
+    # runs before the grants even when it comes last. So that both orders can be tried, the tie-breaker is
+    # asked whether it or the grants go first. If it is the first timer, no other has yet set off a grant.
     is_simpy_patience = isinstance(waiter, Condition) and waiter._evaluate is Condition.any_events
     if is_first or not is_simpy_patience:
         return False

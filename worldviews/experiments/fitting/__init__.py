@@ -87,7 +87,7 @@ def _fit_numbers(values: Floats, arrivals: bool | None, every: float | None, obs
 
 def _fit_file(keys: dict[str, Any], arrivals: bool | None, every: float | None, observed: str | None) -> Fit:
     # `FILE_KEYS` are the keys for reading durations. `TIMES_KEYS` adds those for arrival times, such as
-    # `start`.
+    # `start` and `sort`. For durations `sort` is accepted too, but has no effect.
     allowed_keys = (*FILE_KEYS, "sort") if arrivals is False else TIMES_KEYS
     cells = read_column(Options.of(keys, allowed_keys))
     if cells.options.unit is None and not _has_plain_numbers(cells):
@@ -119,13 +119,14 @@ def _logged_arrivals(cells: Column, every: float | None, observed: str | None, *
     order = np.argsort(in_file_order, kind="stable")
     times = in_file_order[order]
     _check_times(times)
-    # `times` count from the start of the log. The readings say what time of day each arrival came.
-    readings = reading.clock_readings(cells)
-    if readings is None or cells.options.unit is None:
+    # `times` count from the start of the log. `clock_times` say at what time of day each arrival came.
+    clock_times = reading.clock_readings(cells)
+    if clock_times is None or cells.options.unit is None:  # The cells are plain numbers.
         found = arrivals_from_numbers(times, every, observed)
     else:
-        readings = readings._replace(microseconds=np.array(readings.microseconds)[order].tolist())
-        found = arrivals_from_clock_times(times, readings, every, cells.options.unit, observed)
+        in_time_order = np.array(clock_times.microseconds)[order].tolist()
+        clock_times = clock_times._replace(microseconds=in_time_order)
+        found = arrivals_from_clock_times(times, clock_times, every, cells.options.unit, observed)
     was_reordered = sorts_unasked and not np.array_equal(times, in_file_order)
     if was_reordered and not has_dates(cells):
         found.observation_report.append(
@@ -136,7 +137,7 @@ def _logged_arrivals(cells: Column, every: float | None, observed: str | None, *
 
 
 def _announced(column: Column, times: reading.Times) -> Floats:
-    """Return the values read from `column` as an array. A command also tells the user what was read."""
+    """Return the values read from `column` as an array. On the command line, also say what was read."""
     return np.array(announce_and_wrap(column, times))
 
 
@@ -150,8 +151,8 @@ def _arrival_times(column: Column) -> reading.Times:
     except ModelError as error:
         if column.options.sort or has_dates(column) or not _is_readable_if_sorted(column):
             raise
-        # For plain numbers, the reader's message already ends by advising a sort. For times of day it does
-        # not.
+        # The message is to end with "set sort = true if all are of one day". For plain numbers, the reader's
+        # message already ends with the first half of that. For times of day it does not.
         is_clock = reading.kind_of(column, of_day=True) == "clock"
         advice = ", or set sort = true" if is_clock else ""
         problem = f"{error.problem}{advice} if all are of one day"
@@ -179,7 +180,7 @@ def _has_plain_numbers(column: Column) -> bool:
     first = column.part(options.names[0])[0] if options.names else column[0]
     if is_number(first):
         return True
-    # A cell that is no date or time either counts as a number, so that the reader reports it as a bad one.
+    # Text that is neither a date nor a time is taken for a mistyped number, which the reader will report.
     return not is_date(first) and parse_time(first) is None
 
 

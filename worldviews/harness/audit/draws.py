@@ -108,7 +108,7 @@ class PossibleDraws:
             values = _one_by_one(self._streams.blocks(stream, duration, clock))
             return (Bounds(value, value) for value in values)
         if duration.dist == "sum":
-            # A part may be a sequence, whose value is known and differs from draw to draw.
+            # The parts are bounded anew for each draw, since one may be a sequence, whose values are known.
             parts = [
                 self._successive_draws(part, stream, _without_rounding(clock))
                 for part in duration.drawn_parts
@@ -121,13 +121,15 @@ class PossibleDraws:
 
 
 def _bounds_of_any_draw(duration: Duration, clock: Clock) -> Bounds:
+    """Return bounds that hold for every draw. `drawn_parts` leaves out a mixture's parts of weight 0."""
     if duration.dist == "sum":
         parts = [_bounds_of_any_draw(part, _without_rounding(clock)) for part in duration.drawn_parts]
         return _total(parts, clock)
-    possible: list[float] = []
+    possible: list[float] = []  # values that a draw can take, among which are the least and the greatest
     if duration.dist == "mixture":
         for part in duration.drawn_parts:
-            possible += _bounds_of_any_draw(part, clock)
+            bounds = _bounds_of_any_draw(part, clock)
+            possible += [bounds.least, bounds.most]
     elif duration.written_times:  # a constant or a list of values, of which some may have a weight of 0
         weighted = zip(duration.written_times, duration.weights or repeat(1.0), strict=False)
         possible = [clock.ticks(value) for value, weight in weighted if weight]
@@ -143,8 +145,8 @@ def _without_rounding(clock: Clock) -> Clock:
 
 
 def _total(parts: Iterable[Bounds], clock: Clock) -> Bounds:
-    # Add the parts one by one, as a run does. Python's `sum` compensates for rounding errors, so its result
-    # could differ from the run's in the last bit.
+    # Add the parts one by one, as a run does. From Python 3.12, `sum` compensates for rounding errors, so its
+    # result could differ from the run's in the last bit.
     least = most = 0.0
     for part in parts:
         least += part.least

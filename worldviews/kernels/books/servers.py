@@ -1,6 +1,7 @@
 """Servers, and the crews, breakdowns and shifts that decide when they can work.
 
-`Station` builds these objects from the model, and the kernels read and change them. Times are in ticks.
+`Station` builds these objects from the model, and the kernels read and change them. A parameter `table` is
+the part of the model that describes the object. Times are in *ticks*, the unit in which kernels count.
 
 A job's *fate* is the model's word for what happens to it when it loses its server in mid-service: "resume",
 "restart", "resample" or "scrap". `InService`, at the end, finds the job that a pre-emption displaces.
@@ -72,9 +73,10 @@ class Breakdown:
         return next(self._draws) if self._probability is None else math.inf
 
     def time_to_failure(self, server: "Server", job: Job) -> float:
-        """Return how long `server`, which is starting `job`, can work before it fails, or else `inf`.
+        """Return how long `server`, which is starting `job`, can work before it fails.
 
-        This is only for servers that fail on the busy clock or by chance.
+        This is only for servers that fail on the busy clock or by chance. For the latter, the result is `inf`
+        if the server gets through this service.
         """
         if self._probability is None:
             return server.uptime
@@ -82,7 +84,7 @@ class Breakdown:
         if uniform >= self._probability:
             return math.inf
         # The same draw also places the failure within the service. With a probability of 0.2, a draw of
-        # 0.05 makes the server fail a quarter of the way through.
+        # 0.05 makes the server fail a quarter of the way through the work that the job has left.
         return self._round(uniform / self._probability * job.left)
 
 
@@ -129,7 +131,7 @@ class Server:
         self.blocked = False
         self.up = True  # false from a failure to the end of its repair
         self.on_duty = number <= station.on_duty
-        self.service_times: Iterator[float] | None = None  # set only with `service_by_server`
+        self.service_times: Iterator[float] | None = None  # its own, if the station has `service_by_server`
         self.uptime = math.inf  # the uptime that it has left
         self.fails_only_in_service = False  # true for failures on the busy clock or by chance
         if station.breakdown is not None:
@@ -145,7 +147,7 @@ class Server:
         return f"{self.station.name} {self.number}"
 
 
-_FEW_STALE = 16  # `InService` never rebuilds its heap for fewer stale entries than this.
+_FEW_STALE = 16  # It is not worth rebuilding the heap of `InService` to drop this few stale entries.
 
 
 class InService:

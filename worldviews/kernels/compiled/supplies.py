@@ -6,7 +6,8 @@ that memory may have to grow, the method also registers a *handler* that adds to
 about to run short, it pauses and asks for that handler by its number. A `Feed` keeps the buffer of one stream
 of draws filled in the same way.
 
-The structs hold only addresses, which keep nothing alive, so `Supplies` also holds on to every array.
+A struct's `set(field=array)` stores the array's address in that field. An address keeps nothing alive, so
+`Supplies` also holds on to every array.
 """
 
 import ctypes
@@ -35,16 +36,19 @@ from worldviews.kernels.compiled.state import (
 
 T = TypeVar("T")
 
-FIRST_ROOM = 8  # how many entries a new heap has room for, and how many servers an `inf` station begins with
+# This is the room for entries in a new heap, and for servers in a new station with unlimited servers.
+FIRST_ROOM = 8
 
-# A *slab* is an array of blank structs for jobs, or for the lots that record the units which a job holds.
+# A *slab* is an array of blank `Job` or `Lot` structs. A job's *lots* record the units that it holds.
+# These sizes are numbers of structs.
 _FIRST_SLAB = 64
 _LARGEST_SLAB = 1 << 14
 
 # A *block* is the draws with which a stream's buffer is filled at one time.
 _FIRST_BLOCK = 32  # It is small because most streams of a short run are hardly used.
 _LARGEST_BLOCK = 1 << 14
-# In a model with many streams, blocks grow only to an equal share of `_ALL_BLOCKS`, or to `_LEAST_SHARE`.
+# To save memory, the streams share `_ALL_BLOCKS` values equally, and a stream's blocks grow no larger than
+# its share. However many streams there are, a share is at least `_LEAST_SHARE`.
 _ALL_BLOCKS = 1 << 19
 _LEAST_SHARE = 256
 
@@ -90,7 +94,8 @@ class Feed:
     def start(self, draws: streams.Draws, largest_block: int) -> None:
         """Begin a run, and fill the buffer.
 
-        Every block has a fixed cost, so the first is made a little larger than all that the last run used.
+        Every block has a fixed cost, so the first is made large enough for the whole run if possible. The run
+        is expected to use as many values as the previous run did.
         """
         self._source = self.open(draws)
         self._largest_block = largest_block
@@ -103,7 +108,7 @@ class Feed:
     def refill(self) -> None:
         """Draw the next block. Raise `ModelError` if the loop has drawn from a sequence that had run out."""
         assert self._source is not None
-        if self.buffer.taken > self.buffer.size:  # The last block was empty.
+        if self.buffer.taken > self.buffer.size:  # The loop has taken a value from an empty block.
             raise self._source.run_out
         self._used += self.buffer.taken
         self._fill(self._next_block)
@@ -216,7 +221,7 @@ class Supplies:
         is_member[members.start : members.stop] = True
         words = _as_words(is_member)
         bits.first = int(words[0])
-        bits.others = int(is_member[WORD_BITS:].sum())
+        bits.others = int(is_member[WORD_BITS:].sum())  # how many members are not in `first`
         words[0] = 0  # Those bits are kept in `first` alone.
         summary = _as_words(words != 0)
         both = np.concatenate([words, summary])  # They share one array, so that there is only one to keep.
@@ -246,7 +251,7 @@ class Supplies:
 
         def add_slab() -> None:
             slab, addresses = self._linked_slab(Job, self._next_slab_size(Job), sim.spare_job)
-            # A job has two handles, by which it sits in heaps. Each must point back to the job as its owner.
+            # A *handle* records a job's position in a heap. Each job has two, which must point back to it.
             for handle in (Job.station_handle, Job.patience_handle):
                 owner_column = (handle.offset + Handle.owner.offset) // _WORD_BYTES
                 slab[:, owner_column] = addresses

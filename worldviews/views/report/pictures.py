@@ -85,17 +85,17 @@ def model_pictures(
 ) -> list[Picture]:
     """Return the plots of a model file.
 
-    The plot of the servers covers only `window`, the start and the end of the time that the page's stepper
-    shows. The others cover the whole run.
+    The page's *stepper* lets the reader go through a part of the run step by step, and `window` has the start
+    and the end of that part. The plot of the servers covers only the window, and the others the whole run.
     """
     stats = {name: run.stats for name, run in verdict.kernels.items() if run.stats is not None}
     if not stats:  # Every kernel failed.
         return []
     first = next(iter(stats))
     stations = longest_queues(stats[first])
-    # These two collect the records of the first kernel, when `_run_again` runs it.
+    # These two are *sinks*, which receive a run's records. `_run_again` gives them those of the first kernel.
     servers = ServerRows(model, list(model.stations), *window)
-    units = UnitCurves(model, 0, stats[first]["end"])
+    units = UnitCurves(model, 0, stats[first]["end"])  # from time 0 to the end
     has_pools_or_stocks = bool(units.curves)
     queues = _run_again(model, verdict, stations, [servers, units] if has_pools_or_stocks else [servers])
     units.close()
@@ -131,7 +131,7 @@ def _run_again(
 
     The records of the first kernel are also passed to each of `sinks_of_first`.
     """
-    # A trajectory that the comparison has found identical to another need not be run again.
+    # A kernel whose records were identical to those of an earlier kernel need not be run again.
     same_as = {pair.second: pair.first for pair in verdict.pairs if pair.grade == "identical"}
     queues: dict[str, QueueCurves] = {}
     for name, run in verdict.kernels.items():
@@ -220,7 +220,7 @@ def _image(draw: _Draw, width: float) -> str:
 
 def _shorter_path(attribute: re.Match[str]) -> str:
     """Return a path in about half the bytes: `M 1.23456 7 L 8 9` becomes `M1.23 7L8 9`."""
-    spaces_round_commands = r"\s+(?=[A-Za-z])|(?<=[MLC])\s+"
+    spaces_around_commands = r"\s+(?=[A-Za-z])|(?<=[MLC])\s+"
     digits_after_second_decimal = r"(?<=\.\d\d)\d+"
-    path = re.sub(spaces_round_commands, "", attribute[0])
+    path = re.sub(spaces_around_commands, "", attribute[0])
     return re.sub(digits_after_second_decimal, "", path)

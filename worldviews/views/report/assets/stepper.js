@@ -6,10 +6,12 @@
 //   segments  Stretches of the run. The first is the window of time that the user asked for. Any others are
 //             excerpts, at places outside that window where the kernels differ. Each segment has:
 //     times     the text of each instant's time;
-//     clock     for each position, [the index of its instant, the number of its step within that instant];
+//     clock     for each position, [the index of its instant, the number of its step within that instant].
+//               Steps count from 1, and 0 stands for the state before any step;
 //     columns   for each kernel, its `frames`, and for each position the index of the frame that is `shown`.
-//               Where only other kernels step, the column stays at its last frame n, written as -1 - n.
-//   pool      Every line of text and every state, once. Frames refer to them by their indices.
+//               Where only other kernels step, the column stays at its last frame. If that has the index n,
+//               `shown` has -1 - n.
+//   pool      The values that frames share: every line of text and every state, once. A frame has their indices.
 //   marks     The places that buttons jump to, by name, each as [the index of a segment, a position].
 
 const COLUMN_PARTS = ["records", "work", "pending"];  // the three lists in a column, from top to bottom
@@ -24,9 +26,14 @@ function newLine(look, lead, text, tail = "") {
   return { look, lead, text, tail };
 }
 
-// `phases` has the letters of the three-phase steps to light up, and `touched` the stations to highlight.
-// The next four are lists of lines: what the step wrote, the kernel's work before the step and after it, and
-// what the kernel holds for later. `state` is shown above the columns.
+// A frame arrives as a list of these fields:
+//   phases    the letters to light up, of the three-phase kernel's A, B and C;
+//   touched   the stations to highlight;
+//   records   lines for what the step wrote;
+//   work      lines for what the kernel did before the step;
+//   closing   lines for what it did after the step, which are shown at the end of the same list;
+//   pending   lines for what it holds for later, such as its event list, with any time as the `lead`;
+//   state     what is shown above the columns.
 function decodeFrame([phases, touched, records, work, closing, pending, state], pool) {
   const lines = indices => indices.map(index => newLine(...pool[index]));
   const closingLines = lines(closing).map(line => ({ ...line, look: `${line.look} closing` }));
@@ -109,8 +116,8 @@ class Stepper {
       if (this.playing) this.play();
     };
     byId("slider").oninput = event => this.moveTo(Number(event.target.value));
-    byId("viewed").onchange = () => this.render();
-    byId("back").onclick = () => this.load(0, 0);
+    byId("viewed").onchange = () => this.render();  // the choice of the kernel whose state is shown
+    byId("back").onclick = () => this.load(0, 0);  // from an excerpt back to the window
     document.addEventListener("keydown", event => this.handleKey(event));
   }
 
@@ -169,13 +176,13 @@ class Stepper {
   }
 
   // Makes each part of the columns as large as it is likely to need, so that nothing jumps about between
-  // steps.
-  // Long lines wrap, so the height is measured: each list is filled with the most lines that it will ever
-  // have, and then with the most text.
+  // steps. Long lines wrap, so the height is measured: each list is filled with the most lines that it will
+  // ever have, and then with the most text.
   reserveRoom() {
     const allFrames = this.segment.columns.flatMap(column => column.frames);
-    const longestTime = largest(allFrames.flatMap(frame => frame.pending).map(line => line.lead.length));
-    byId("columns").style.setProperty("--lead", `${longestTime - 0.4}ch`);  // a decimal point is narrow
+    const longestLead = largest(allFrames.flatMap(frame => frame.pending).map(line => line.lead.length));
+    // The unit `ch` is the width of a digit. A time's decimal point is about 0.4 of that narrower.
+    byId("columns").style.setProperty("--lead", `${longestLead - 0.4}ch`);
 
     for (const list of document.querySelectorAll(".column ol")) list.style.minHeight = "";
     for (const sizeOf of [lines => lines.length, lettersIn]) {
@@ -300,7 +307,7 @@ function lettersIn(lines) {
   return lines.reduce((sum, line) => sum + line.text.length + line.tail.length, 0);
 }
 
-// What a column shows while only the other kernels step: its list, with nothing marked as new or cancelled.
+// What a column shows while only the other kernels step: its pending lines, with none new or cancelled.
 function withoutStep(frame) {
   const pending = frame.pending
     .filter(line => line.look !== "cancelled")
@@ -310,8 +317,8 @@ function withoutStep(frame) {
 
 // `free` has a number for each crew, then for each pool, and then for each stock.
 function describeAmounts({ crews, pools, stocks }, free) {
-  const freeOfPools = free.slice(crews.length);
-  const levels = freeOfPools.slice(pools.length);
+  const freeOfPools = free.slice(crews.length, crews.length + pools.length);
+  const levels = free.slice(crews.length + pools.length);
   const groups = [
     crews.map(([name, size], index) => `${name}: ${free[index]} of ${size} free`),
     pools.map(([name, size], index) => `${name}: ${size - freeOfPools[index]} of ${size} held`),

@@ -13,6 +13,8 @@ The list holds *entries*, which are tuples that sort in the order of running. Th
 
 Cancelling a timed notice leaves its entry in the heap, since removing it would take a search. An entry
 therefore counts only while it is its notice's `entry`, and the loop discards any other.
+
+A tool that counts or shows the engine's work attaches `_hooks`, which are otherwise `None`.
 """
 
 from collections.abc import Callable
@@ -69,7 +71,7 @@ class EventEngine(ListEngine):
 
     def __init__(self, *, event_list: EventList | None = None) -> None:
         # The end marker is never due. It stays last in `_entries`, so that there is always a first entry.
-        # It also stands in for `_last_run` at first, so an error before any event is "in event the start".
+        # It is also `_last_run` until an event has run. Its name is for the message of an error in that time.
         self._end_marker = Notice(do_nothing, name="the start")
         super().__init__(event_list, self._end_marker)
         self._immediate: list[ImmediateEntry] = []
@@ -77,7 +79,11 @@ class EventEngine(ListEngine):
         self._last_run = self._end_marker  # the notice that is running, or that ran last
 
     def _loop(self, last: float, stop: Stop | None) -> Outcome:
-        """Run up to a batch of notices, none of them after the time `last`."""
+        """Run notices through the time `last`, or until `stop()` holds at the end of an instant.
+
+        The loop also returns after a batch of notices. The base class then checks that time is passing, and
+        calls it again.
+        """
         timed, immediate, pop = self._entries, self._immediate, self._pop
         for _ in batch_of_steps():
             if self.halted:
@@ -89,7 +95,7 @@ class EventEngine(ListEngine):
             if immediate and (time > self.now or immediate[0] < entry[1:]):
                 _, _, notice = heappop(immediate)
                 self._run_notice(notice)
-            elif stop is not None and time > self.now and stop():  # It is tested only as an instant ends.
+            elif stop is not None and time > self.now and stop():
                 return Outcome.STOPPED
             elif time > last:
                 return Outcome.FINISHED
@@ -195,7 +201,7 @@ class EventEngine(ListEngine):
     def pending(self) -> list[Notice]:
         """The notices on the list, in the order in which they would run."""
         entries = [entry for entry in self._entries if self._is_live(entry)]
-        entries += [(self.now, *untimed_entry) for untimed_entry in self._immediate]
+        entries += [(self.now, *immediate_entry) for immediate_entry in self._immediate]
         return [notice for _, _, _, notice in sorted(entries) if notice is not self._end_marker]
 
     # What the base classes call
@@ -213,7 +219,7 @@ class EventEngine(ListEngine):
         return f"event {self._last_run.name}"
 
     def _list_now_with_priority_of(self, step: Notice, other: Notice) -> None:
-        """Post `step` for now, with the priority of `other` for this once. A tie-breaker reorders by this."""
+        """Post `step` for now, with the priority of `other` for this once, in order to reorder a tie."""
         own_priority = step.priority
         step.priority = other.priority
         self.post(step, 0.0)

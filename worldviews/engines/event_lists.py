@@ -51,7 +51,7 @@ class EventList(Protocol):
 
 
 class _ListBacked:
-    """The common part of the event lists that keep their entries in one Python list, smallest first."""
+    """The common part of the event lists that keep their entries in one list, with the smallest at 0."""
 
     def __init__(self) -> None:
         self.entries: list[Entry] = []
@@ -90,7 +90,7 @@ class SortedList(_ListBacked):
 
 
 class CalendarQueue:
-    """An `EventList` like a desk calendar, with a sorted page for each day of a year that is used every year.
+    """An `EventList` like a desk calendar, which has a sorted page for each day and is reused every year.
 
     An entry's day is its time divided by the length of a day, and it goes on page `day % number of pages`.
     With 4 pages and days of length 1, the times 1.5 and 5.2 share page 1, a year apart. To find the first
@@ -342,8 +342,9 @@ class ListEngine(Engine):
     def _run_tied_instant(self, stop: Stop | None) -> Outcome:
         """Run the present instant, with the steps that are due in the order that the tie-breaker gives.
 
-        The steps are listed again in that order. The first takes the priority of the step that was first,
-        and so on, so that the list gives them back in the new order.
+        The tie-breaker is a function that a tool supplies, in order to try other orders than the model's.
+        The steps are listed again in its order. The first takes the priority of the step that was first, and
+        so on, so that the list gives them back in the new order.
         """
         assert self.tie_breaker is not None
         tied = [step for step in self.pending() if step.time == self.now]

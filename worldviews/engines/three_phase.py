@@ -8,6 +8,8 @@ The calendar, `_entries`, holds a tuple (time, rank, booking, B) for each bookin
 `booking` is a serial number, which the B remembers. Cancelling a B leaves its entry in the calendar, since
 removing it would take a search. The engine discards an entry whose `booking` is no longer that of its B.
 The base class supplies the calendar, and `_push` and `_pop`, which work on it as `heapq`'s functions do.
+
+A tool that counts or shows the engine's work attaches `_hooks`, which are otherwise `None`.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -75,7 +77,7 @@ class ThreePhaseEngine(ListEngine):
 
     def __init__(self, *, whole_passes: bool = False, event_list: EventList | None = None) -> None:
         # The end marker is never due. It stays last in the calendar, so that there is always a first entry.
-        # It also stands in for `_last_run` at first, so an error before any step is "in B the start".
+        # It is also `_last_run` until a step has run. Its name is for the message of an error in that time.
         end_marker = Bound(do_nothing, name="the start")
         super().__init__(event_list, end_marker)
         self.whole_passes = whole_passes
@@ -91,7 +93,11 @@ class ThreePhaseEngine(ListEngine):
         self._run_since_scan: list[Bound | Conditional] | None = None
 
     def _loop(self, last: float, stop: Stop | None) -> Outcome:
-        """Go round the phases for up to a batch of steps, none of them after the time `last`."""
+        """Go round the phases through the time `last`, or until `stop()` holds at the end of an instant.
+
+        The loop also returns after a batch of steps. The base class then checks that time is passing, and
+        calls it again.
+        """
         calendar = self._entries  # `calendar[0][0]` is the time of the earliest entry.
         pop = self._pop
         for _ in batch_of_steps():
@@ -262,12 +268,12 @@ class ThreePhaseEngine(ListEngine):
         super()._report(step)
 
     def _is_live(self, entry: Entry) -> bool:
-        """Whether `entry` still counts. The end marker's does, since both its bookings are 0."""
+        """Whether `entry` still counts, and so must be kept when the cancelled entries are dropped."""
         _, _, booking, bound = entry
-        return bool(booking == bound.booking)
+        return bool(booking == bound.booking)  # For the end marker, both are 0.
 
     def _list_now_with_priority_of(self, step: Bound, other: Bound) -> None:
-        """Book `step` for now, with the rank of `other` for this once. A tie-breaker reorders Bs by this."""
+        """Book `step` for now, with the rank of `other` for this once, in order to reorder tied Bs."""
         own_rank = step.rank
         step.rank = other.rank
         self.book(step, 0.0)

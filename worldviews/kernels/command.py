@@ -91,7 +91,8 @@ def _way_to_run(program: str) -> str:
 class Command:
     """A kernel that runs a program, and passes the records that it writes to the recorder.
 
-    `native` asks a kernel to break ties in its own way. It is ignored, since a program always does so.
+    Every kernel takes the flag `native`, which asks it to order simultaneous steps in its own way. This
+    kernel ignores the flag, since the program alone decides that order.
     """
 
     timeout: float | None = None  # If a caller sets this, the program fails after so many silent seconds.
@@ -101,7 +102,7 @@ class Command:
         self._counts: dict[str, int] = {}
 
     def work_counts(self) -> dict[str, int]:
-        """Return the counts from lines such as `work_count swaps 12` at the end of its standard error."""
+        """Return the counts that end the program's standard error, in lines like `work_count swaps 12`."""
         return self._counts
 
     def run(self, model: Model, draws: Draws, recorder: Recorder) -> None:
@@ -133,7 +134,8 @@ class Command:
             for record in records():
                 recorder.record(*record)
             if output_problem and not program.at_end:
-                program.wait(_EXIT_SECONDS)  # Nobody reads its output any more, so it may never exit.
+                # Nobody reads its output any more, so the program may wait at a full pipe and never exit.
+                program.wait(_EXIT_SECONDS)
             else:
                 program.wait(None)
         finally:
@@ -186,7 +188,7 @@ class _Program(io.RawIOBase):
     def wait(self, seconds: float | None) -> None:
         """Wait until the program has ended or timed out, or for at most `seconds`."""
         self._is_waited_for = True
-        self._timer.join(seconds)  # That thread ends when the program does.
+        self._timer.join(seconds)  # The timer thread ends when the program exits or times out.
 
     def end(self) -> None:
         """End the program, and all that it has started."""

@@ -3,6 +3,7 @@
 For the line `service = 1,5`, the error is "the decimal mark is a point; write service = 1.5". Such advice has
 two pieces: the *cause*, and the *mended* line or value. The module `guessing` supplies both. This module
 tests each guess by building the model with the guess in place, and leaves the guess out if that fails.
+Throughout, `keys` is a parsed model file, made of nested dicts and lists, and a `path` leads to one value.
 
 There is an entry point for each sort of fault:
 
@@ -105,6 +106,7 @@ def toml_advice(text: str) -> str | None:
     # The text now parses. Validation may still refuse strings such as "5 min", so those are mended next.
     first_error = _validation_error(keys)
     strings, remaining_error = _mend_strings(keys, first_error)
+    # The mended lines are shown if they lead to a valid model, or are not to blame for its error.
     can_advise = _text_is_valid(remaining_error) or _is_unrelated(first_error, text, lines)
     if not can_advise:
         return "\n  ".join([*causes, f"and once that is mended: {remaining_error}"])
@@ -115,8 +117,8 @@ def toml_advice(text: str) -> str | None:
 def setting_advice(text: str, path: str) -> str | None:
     """Return advice on `text`, a value for the key at `path` that is not valid TOML, or else `None`.
 
-    There is no model here in which to test the guess, so it is tested with the validators of the keys of that
-    name.
+    `path` is written with dots, as in "stations.a.service". There is no model here in which to test the
+    guess, so it is tested only against the rules for a key named "service".
     """
     key = path.rpartition(".")[2]
     found = mended_value(text, key)
@@ -124,7 +126,7 @@ def setting_advice(text: str, path: str) -> str | None:
         return None
     cause, meant = found
     # `TABLES` has the declared keys of each kind of table, and several kinds may have a key of this name.
-    validators = [keys[key].validate for keys in TABLES.values() if key in keys]
+    validators = [declared[key].validate for declared in TABLES.values() if key in declared]
     if validators and not any(_accepts(validator, meant) for validator in validators):
         return cause
     return _cause_and_fix(cause, spell_as_setting(path, meant))
@@ -180,6 +182,7 @@ def _is_unrelated(error: ModelError | None, text: str, lines: Sequence[MendedLin
     """Whether the mended `lines` are certainly not to blame for the `error` that the mended model has.
 
     This is known only if the lines are all table headers, and the model has the same error without them.
+    For example, a file of just `[stations.my s]` lacks a source, whether that header is mended or removed.
     """
     if error is None or not all(line.mended.startswith("[") for line in lines):
         return False

@@ -2,8 +2,9 @@
 
 One source sends jobs at a constant gap, and each station has c servers and a constant service time, its
 *work*. If the work is at most c gaps at every station, no job ever waits, so the solution is immediate.
-`exact.theory` calls `solve_deterministic` if `is_deterministic` holds. Any check that fails raises
-`NotExactError` with the key to blame.
+
+The function `theory` of the module `exact` calls `solve_deterministic` if `is_deterministic` holds. A model
+that fails any check has no exact solution here, and a `NotExactError` names the key of the model to blame.
 """
 
 import math
@@ -21,7 +22,8 @@ def is_deterministic(network: Network) -> bool:
     source, *others = network.model.sources.values()
     if others or source.stops or source.interarrival is None:
         return False
-    services = (service for name in network.visitors for service in network.services(name))
+    reachable_stations = network.visitors
+    services = (service for name in reachable_stations for service in network.services(name))
     return all(constant_of(duration) is not None for duration in (source.interarrival, *services))
 
 
@@ -78,7 +80,8 @@ def _check_none_wait(station: Station, path: tuple[str, ...], source: str, gap: 
             outcome = "its queue grows for ever"
         raise NotExactError(path, f"its load is {format_value(load)}, above 1, so {outcome}")
     # At a load of exactly 1, a job arrives just as a server comes free. Unless the times are whole ticks,
-    # rounding errors in the run may put the arrival first, and the job would wait.
+    # rounding errors in the run may put the arrival first, and the job would wait. By default, the clock's
+    # tick is fine enough for any time that is written with up to nine decimals.
     fully_loaded = load > 1 - 1e-6
     in_whole_ticks = work.is_integer() and gap.is_integer()
     if fully_loaded and not in_whole_ticks:

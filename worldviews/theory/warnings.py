@@ -6,7 +6,8 @@ much work from the module `overload`.
 Several checks use the graph of `Routing`. A *node* is one station, or several among which jobs choose by the
 lengths of their queues. A *class* is a group of sources whose jobs are treated alike. A *component* is a loop
 of nodes that all lead to one another, or a single node on no loop. `routing.visitors` maps each station that
-jobs can reach to the classes that come there.
+jobs can reach to the classes that come there. `routing.rerouted` has the classes that have a route of their
+own at some station, and `OTHER_JOBS` is the class that always takes the ordinary routes.
 
 A station's `take` lists the units that a job takes when its service starts, and `give` those that it gives
 when it finishes. The units of a *pool* are borrowed and given back. Those of a *stock* are used up or made.
@@ -43,7 +44,7 @@ def load_warnings(model: Model) -> list[str]:
     `to_shortest` among unequal stations. The lack of a warning does not prove that the model is stable.
     """
     routing = Routing(model)
-    holdings = Holdings(routing)
+    holdings = Holdings(routing)  # how many units of each pool a job can bring to each node
     warnings = [
         *_unequal_choice_warnings(model),
         *_restart_warnings(routing),
@@ -68,7 +69,7 @@ def _unequal_choice_warnings(model: Model) -> Iterator[str]:
     if model.shortest_by is not None:
         return
     seen: set[frozenset[str]] = set()
-    for path, table in model.tables():
+    for path, table in model.tables():  # each source and station, and each table nested in one
         if not isinstance(table, Routed) or not table.to_shortest:
             continue
         if frozenset(table.to_shortest) in seen:
@@ -114,8 +115,8 @@ def _restart_warnings(routing: Routing) -> Iterator[str]:
 
     for name in routing.in_station_order(routing.visitors):
         station = model.stations[name]
-        # For each cause of an interruption, this says what becomes of the job: it may "restart" the same
-        # work, "resample" new work, or be discarded ("scrap"), in which case it does not stay for ever.
+        # For each cause of an interruption, this says what becomes of the job. It may "resume", "restart" the
+        # same work, "resample" new work, or be discarded ("scrap"), in which case it does not stay for ever.
         fates = interruption_fates(station)
         begins_again = fates.get("shifts") in ("restart", "resample")
         if station.shifts is None or not begins_again or "scrap" in fates.values():
@@ -135,7 +136,7 @@ def _restart_warnings(routing: Routing) -> Iterator[str]:
 
 def _restart_warning(name: str, share: float, longest_duty: float) -> str:
     jobs = "a job that restarts"
-    if share < 0.99:
+    if share < 0.99:  # a greater share counts as all the jobs
         jobs = f"some jobs that restart (about {100 * share:.2g} in 100)"
     return (
         f"{key_path(['stations', name, 'shifts'])}: no shift is long enough for {jobs}, "
@@ -240,7 +241,7 @@ def _stock_warnings(routing: Routing) -> Iterator[str]:
     for stock, names in takers.items():
         level = model.stocks[stock]
         demand = sum(visits.get(name, 0.0) * visited[name].take[stock] for name in names)
-        if demand > level * JUST_ABOVE_ONE:
+        if demand > level * JUST_ABOVE_ONE:  # the factor allows for rounding errors
             where = ", ".join(key_path([name]) for name in names)
             problem = f"is taken at {where} and never given, and the run may ask for more than its {level:,}"
             yield f"{key_path(['stocks', stock])}: {problem}; add a give, or make it a pool"
@@ -255,7 +256,8 @@ def _expected_visits(routing: Routing) -> dict[str, float]:
     jobs_by_start: dict[tuple[str, tuple[tuple[str, float], ...]], float] = defaultdict(float)
     for name, source in model.sources.items():
         jobs = _expected_jobs(source, until)
-        if not source.resident:  # the run ends after `departures` exits, not counting those of resident jobs
+        # The run ends after `departures` exits. Resident jobs, such as a plant's suppliers, do not count.
+        if not source.resident:
             jobs = min(jobs, model.departures or math.inf)
         if jobs:
             start = tuple(_next_station_chances(source).items())
@@ -272,23 +274,24 @@ def _visits_of_job(
 ) -> dict[str, float]:
     """Estimate one job's visits to each station, given the `chances` of each station being its first.
 
-    Each round of the loop is one visit. It turns the probabilities of where the job is into those of where it
-    is next, until the job has almost certainly left or the time has passed `until`.
+    Each round of the loop moves the job on by one station. It turns the probabilities of where the job is
+    into those of where it is next, until the job has almost certainly left or the time has passed `until`.
     """
     visits: dict[str, float] = defaultdict(float)
-    elapsed = 0.0
-    followed = 0
+    elapsed = 0.0  # the mean time in service so far, for a job that has not left
+    followed = 0  # how many possible visits have been looked at
+    most_followed = _MOST_VISITS + len(model.stations)  # so even a very long line is followed to its end
     while elapsed <= until:
         still_inside = sum(chances.values())
         if still_inside <= 1e-9:
             break
         followed += len(chances)
-        if followed > _MOST_VISITS + len(model.stations):
+        if followed > most_followed:
             # Following the job further would take too long. Assume that it is on a loop, and goes on at the
             # same pace until the run ends.
             factor = until / elapsed if elapsed else math.inf
             return {name: count * factor for name, count in visits.items()}
-        following: dict[str, float] = defaultdict(float)
+        next_chances: dict[str, float] = defaultdict(float)
         for name, chance in chances.items():
             station = model.stations[name]
             visits[name] += chance
@@ -297,8 +300,8 @@ def _visits_of_job(
             chance_if_inside = chance / still_inside
             elapsed += chance_if_inside * longest
             for place, share in _next_station_chances(station.route_of(job_class)).items():
-                following[place] += chance * share
-        chances = following
+                next_chances[place] += chance * share
+        chances = next_chances
     return visits
 
 
@@ -322,7 +325,7 @@ def _expected_arrivals(source: Source, end: float) -> float:
         scale = moments(profile.scale).mean if profile.scale else 1.0
         return scale * integrate_rate(rates, profile.periods, repeat=profile.repeat, until=end)
     first = source.first or 0.0
-    if source.interarrival is None:
+    if source.interarrival is None:  # the source lists its times, or has a single arrival
         times = source.times or (first,)
         return sum(time <= end for time in times)
     gap = moments(source.interarrival).mean

@@ -1,11 +1,16 @@
 """Reports the work of a process engine to its `Hooks`, for the tools that count that work or show it.
 
-An engine gets a `Monitor` when hooks are attached. From then on it has the monitor wrap each new process,
-signal and alarm. SimPy has no hooks of its own, so the monitor also replaces the environment's `schedule`,
-`step` and `process` with versions that report.
+An engine gets a `Monitor` when hooks are attached. From then on it has the monitor wrap three things:
 
-The reports tell timers from *hand-overs*. A hand-over is a SimPy event of `URGENT` priority, by which a
-process is started or woken without time passing.
+- each new process;
+- each new *answer*, which is a function by which a resource serves its queue;
+- each new *alarm*, which is a timer that can be cleared and set again.
+
+SimPy has no hooks of its own, so the monitor also replaces the environment's `schedule`, `step` and `process`
+with versions that report.
+
+The reports distinguish timed events from *hand-overs*. A hand-over is a SimPy event of `URGENT` priority, by
+which a process is started or woken without time passing.
 """
 
 from collections.abc import Callable
@@ -65,7 +70,7 @@ class Monitor:
                 resume, verb = life.throw, "interrupted"
 
     def reporting_answer(self, answer: Callable[[], object]) -> Callable[[], None]:
-        """Wrap `answer`, by which a resource serves its queue, to report whether it has woken a process."""
+        """Wrap `answer` in a function that also reports whether the call has woken a process."""
 
         def answer_and_report() -> None:
             hand_overs_before = self._hand_overs
@@ -85,12 +90,13 @@ class Monitor:
             self._hand_overs += 1
         else:
             event.timer = self._env.now + delay
-        self._hooks.listed(event, priority == URGENT)
+        self._hooks.listed(event, priority == URGENT)  # The event is now in SimPy's queue.
 
     def _step(self) -> None:
         is_hand_over = self._hand_overs > 0  # SimPy runs any hand-over before all other events.
         if is_hand_over:
             self._hand_overs -= 1
+        # `due` and `ran` come before and after each event. Other engines pass the event in place of `None`.
         self._hooks.due(None, is_hand_over)
         self._simpy_step()
         self._hooks.ran(None)
@@ -108,13 +114,14 @@ class Monitor:
 
 
 class _ReportingAlarm(Alarm):
-    """An alarm that reports being cleared, and marks the event that a process waits for with itself."""
+    """An alarm that tells the hooks when it is cleared before it has rung."""
 
     def __init__(self, env: simpy.Environment, priority: int, hooks: "Hooks"):
         super().__init__(env, priority)
         self._hooks = hooks
 
     def bell(self) -> Any:
+        """Return the event that a process yields to wait for the alarm, with the alarm as its `timer`."""
         event: Any = super().bell()
         event.timer = self
         return event

@@ -8,7 +8,7 @@ request for a `Resource` is a *put*, and a release is a *get*. The methods are:
 - `_do_put` and `_do_get`, which try to serve one put or get, and return whether to go on to the next.
 
 Some changes bypass these methods, as when a request is cancelled or a model edits a store's `items`. So each
-watcher also checks its resource after every step.
+watcher also checks its resource after every *step*, in which SimPy processes one event.
 """
 
 from collections.abc import Callable
@@ -51,7 +51,7 @@ class Watchers:
 
     def add(self, name: str, resource: Any) -> Usage | TimeWeighted:
         """Start to watch `resource`, and return the statistics that will be kept of it."""
-        checked_name = fields.validate_at("name", fields.name, name)
+        checked_name = fields.validate_at("name", fields.name, name)  # the rule for names in a model file
         self._check_watchable(checked_name, resource)
         self._watched[name] = resource
         if isinstance(resource, simpy.Resource):
@@ -59,7 +59,7 @@ class Watchers:
         return _LevelWatcher(self, name, resource).level
 
     def _check_watchable(self, name: str, resource: Any) -> None:
-        if isinstance(resource, Usage):
+        if isinstance(resource, Usage):  # This is one of our own resources, rather than one of SimPy's.
             raise SimulationError(f"{name} keeps its own statistics, and needs no watching; return it")
         if not isinstance(resource, simpy.Resource | simpy.Container | simpy.Store):
             raise SimulationError(f"watch takes a simpy.Resource, Container or Store, not {resource!r}")
@@ -105,13 +105,14 @@ class _ResourceWatcher:
         resource._trigger_put = self._serve_queue
         resource._do_put = self._try_request
         resource._do_get = self._release
-        self._note_levels()
+        self._update_statistics()
         watchers.env.after_step.append(self._check_for_changes)
 
     def _serve_queue(self, release: Any) -> None:
         """Wrap `_trigger_put`, and record a new request.
 
-        SimPy calls this after a `release` and, with `None`, as soon as a request has joined the queue.
+        SimPy calls this on two occasions. After a release, `release` is that event. As soon as a new request
+        has joined the queue, it is `None`.
         """
         queue = self._resource.queue
         request = None
@@ -132,7 +133,7 @@ class _ResourceWatcher:
         go_on = self._simpy_do_put(request)
         users = self._resource.users
         if request.triggered and request in self._waiting:
-            self._note_lost_units("preempt", still_holding=len(users) - 1)  # all but the new holder
+            self._note_former_holders("preempt", still_holding=len(users) - 1)  # all but the new holder
             self.usage.waits.add(self._watchers.env.now - self._waiting.pop(request))
             self._holding[request] = None
             self._record("grant", request)
@@ -151,9 +152,9 @@ class _ResourceWatcher:
         """After a step, record what has changed without a call of the wrapped methods."""
         resource = self._resource
         self._note_withdrawals(len(resource.queue))
-        self._note_lost_units("release", len(resource.users))
+        self._note_former_holders("release", len(resource.users))
         if resource.capacity != self._capacity:  # A model of shifts may set SimPy's private `_capacity`.
-            self._note_levels()
+            self._update_statistics()
 
     def _note_withdrawals(self, still_waiting: int) -> None:
         """Record `withdraw` for each request that has left SimPy's queue unserved.
@@ -165,7 +166,7 @@ class _ResourceWatcher:
                 del self._waiting[request]
                 self._record("withdraw", request)
 
-    def _note_lost_units(self, event: str, still_holding: int) -> None:
+    def _note_former_holders(self, event: str, still_holding: int) -> None:
         """Record `event` for each request that is no longer among the resource's users.
 
         `still_holding` is how many of the known holders are among them. If all are, no search is needed.
@@ -178,9 +179,9 @@ class _ResourceWatcher:
     def _record(self, event: str, request: Any) -> None:
         job = self._watchers.job_of(request.proc)
         self._watchers.log.record(event, job, station=self.usage.name)
-        self._note_levels()
+        self._update_statistics()
 
-    def _note_levels(self) -> None:
+    def _update_statistics(self) -> None:
         self._capacity = self._resource.capacity
         self.usage.queue.value = len(self._waiting)
         self.usage.busy.value = len(self._holding)

@@ -35,27 +35,27 @@ def shortest_queue_problem(
     if chosen is None or names is None or chosen.name not in names:
         return None  # there was no such choice, or the job has left its route, which is checked elsewhere
     # Give the job the benefit of the doubt, by counting unseen jobs only at the stations that it passed over.
-    of_chosen = _preference(chosen, chosen.present_or_at_door, names.index(chosen.name), by_excess)
+    chosen_key = _sort_key(chosen, chosen.present_or_at_door, names.index(chosen.name), by_excess)
     for position, name in enumerate(names):
         other = stations[name]
         most_jobs = other.present_or_at_door + instant.most_unseen_at_door(other)
-        of_other = _preference(other, most_jobs, position, by_excess)
-        if other is chosen or of_other >= of_chosen:
+        other_key = _sort_key(other, most_jobs, position, by_excess)
+        if other is chosen or other_key >= chosen_key:
             continue
-        if of_chosen.closed and not of_other.closed:
+        if chosen_key.closed and not other_key.closed:
             why = f"as {chosen} is closed"
-        elif of_chosen.full and not of_other.full:
+        elif chosen_key.full and not other_key.full:
             why = f"as {chosen} is full"
         elif by_excess:
-            why = f"with an excess of {of_other.length} to {of_chosen.length} at {chosen}"
+            why = f"with an excess of {other_key.length} to {chosen_key.length} at {chosen}"
         else:
-            why = f"with {of_other.length} jobs to {of_chosen.length} at {chosen}"
+            why = f"with {other_key.length} jobs to {chosen_key.length} at {chosen}"
         return f"{job} must go to {other}, {why}"
     return None
 
 
-class _Preference(NamedTuple):
-    """A station's sort key. A job must go to the station with the least key."""
+class _SortKey(NamedTuple):
+    """How a station compares with the others. A job must go to the station with the least key."""
 
     closed: bool
     full: bool  # this counts only when stations are compared by excess, and is otherwise false
@@ -63,11 +63,12 @@ class _Preference(NamedTuple):
     position: int  # in the `to_shortest` list
 
 
-def _preference(station: Station, jobs: int, position: int, by_excess: bool) -> _Preference:
+def _sort_key(station: Station, jobs: int, position: int, by_excess: bool) -> _SortKey:
+    """Return the key that `station` would have with this number of `jobs`."""
     if not by_excess:
-        return _Preference(station.closed, full=False, length=jobs, position=position)
+        return _SortKey(station.closed, full=False, length=jobs, position=position)
     excess = -math.inf if station.spec.servers == math.inf else jobs - station.servers_on_duty
-    return _Preference(station.closed, full=jobs >= station.spec.capacity, length=excess, position=position)
+    return _SortKey(station.closed, full=jobs >= station.spec.capacity, length=excess, position=position)
 
 
 def balking_problem(

@@ -8,7 +8,9 @@ that describes the object, and each `index` is its position in the model file.
 - A job that finds a station full waits at its *door*. If the job keeps its server at the previous station
   meanwhile, it is *blocked*. Any other job at a door is admitted or lost within the same instant.
 - A `Bounds` is the least and the most that a time or duration can be, in ticks of the model's clock. The two
-  differ when the auditor does not know the run's random draws.
+  differ when the auditor does not know the run's random draws. Both are infinite in `NEVER`, which also
+  stands for a value that has not been set yet.
+- A `Timer` is a step that the auditor expects at a later time, such as the end of a service.
 """
 
 import math
@@ -76,7 +78,8 @@ class JockeyingGroup:
 class ShiftChange:
     """The next time that a station's number of servers on duty changes.
 
-    If no change is to come, `timer` is `None` and `position` is that of a shift with the present number.
+    If no change is to come, `timer` is `None`, and `position` points to a shift that has as many servers as
+    are on duty now.
     """
 
     position: int = 0  # of the shift that then begins, in the station's list of shifts
@@ -92,7 +95,7 @@ class Source:
     jobs_made: int = 0
     batches_made: int = 0
     timer: Timer | None = None  # for the next arrival; `None` once the source has surely stopped
-    may_have_stopped: bool = False  # whether it depends on an unknown draw that `timer` ever fires
+    may_have_stopped: bool = False  # whether an unknown draw may have stopped it, although `timer` is set
     # If the source has a profile of arrival rates, the tick at which each period ends. Filled on first use.
     period_ends: list[float] = field(default_factory=list)
 
@@ -106,7 +109,7 @@ class Job:
     number: int
     due: Bounds  # its due date
     route: specs.Routed  # the source or station whose `to` or `to_shortest` says where it goes next
-    destinations: tuple[str, ...]  # the places on `route` that its routing draw allows
+    destinations: tuple[str, ...]  # where it may go next; a known routing draw narrows these to one
     status: str = ON_ITS_WAY
     station: "Station | None" = None  # where it is or has just been; `None` until it joins its first station
     server: "Server | None" = None
@@ -114,9 +117,8 @@ class Job:
     join_order: int = 0  # a number that is higher for a job that joined its station later
     # The service time drawn for it. If each server has its own distribution, this is `NEVER` until it starts.
     work: Bounds = NEVER
-    work_left: Bounds = (
-        NEVER  # what its next start has to do, which an interruption can make less than `work`
-    )
+    # The service time that it needs from its next start. After an interruption this can be less than `work`.
+    work_left: Bounds = NEVER
     patience_timer: Timer | None = None  # when this fires, the job gives up waiting
     queue_rank: Bounds = NEVER  # the queue's discipline serves the lowest rank first
     started: bool = False  # whether its service at this station has begun, even if it was then interrupted
@@ -173,7 +175,7 @@ def _queue_order(job: Job) -> tuple[bool, float, int]:
     """Return the sort key of a queue.
 
     Interrupted jobs that have already taken their units come first, then the lowest rank, then the first to
-    join.
+    join. An uncertain rank counts as the most that it can be.
     """
     return not job.has_taken_units, job.queue_rank.most, job.join_order
 
@@ -261,9 +263,10 @@ class Station:
 
     @property
     def shift_position(self) -> int:
-        """The position, in the station's list, of a shift that stands for the present number on duty.
+        """The position of the present shift in the station's list of shifts, where -1 means the last.
 
-        Successive shifts with the same number are not told apart, so this is the last before the next change.
+        The auditor follows only the changes in the number on duty. So if successive shifts have the same
+        number, this may give a later one of them than is under way.
         """
         change = self.next_shift_change
         return change.position - 1 if change.timer else change.position
@@ -313,8 +316,8 @@ class Station:
             self._add_free_server()
 
     def _add_free_server(self) -> None:
-        # The new number is normally the next in turn. But a trace may have used servers 1 and 3 and not 2.
-        # The count then suggests 3, which is taken, and the search goes down to the gap.
+        # The new number is normally the next in turn. But the records may have named servers 1 and 3, and not
+        # 2. The count then suggests 3, which is taken, and the search goes down to the gap.
         number = len(self.servers) + 1
         while number in self.servers:
             number -= 1
@@ -363,14 +366,13 @@ class Instant:
         # The auditor sets this while it is checking the order of steps. It then knows when each job comes to
         # a door, and so each station's `door` is complete.
         self.doors_known = False
-        # How many of the instant's steps a timer caused. A batch of arrivals or a change of shift is one
-        # step.
+        # How many timers fired in this instant. A batch of arrivals, or a change of shift, has just one.
         self.timed_steps = 0
 
         # The next three are keyed by a station's index. The first two count the jobs whose record at that
         # station is still to come, and the auditor keeps them up to date as it replays the records.
-        self.coming_from_sources: Counter[int] = Counter()  # new jobs
-        self.coming_from_stations: Counter[int] = Counter()  # jobs that are on their way from a station
+        self.coming_from_sources: Counter[int] = Counter()  # the instant's new jobs, counted in advance
+        self.coming_from_stations: Counter[int] = Counter()  # other jobs, counted as they leave a station
         self.destination_records: Counter[int] = Counter()  # the `DESTINATION_EVENTS` of the whole instant
 
         # The records still to come, by (source's index, job's number) and (station's index, server's number).
@@ -443,5 +445,5 @@ class Instant:
 
 
 def _is_about_server(row: Row) -> bool:
-    """Whether a record names a server or, like a failure in a trace without server numbers, names no job."""
+    """Whether a record names a server or, like a failure that lacks its server's number, names no job."""
     return bool(row.server) or not row.job

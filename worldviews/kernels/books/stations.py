@@ -50,7 +50,8 @@ class Visit:
         self.patiences: Iterator[float] | None = None
         if table.patience_of(source) is not None:
             self.patiences = iter(draws.durations(*path(overrides.patience is not None), "patience"))
-        self.balk_chances = table.balk_of(source)  # indexed by the number of jobs there, or None
+        # The chance that a job balks (refuses to join) on finding 0 jobs, 1 job and so on. None means never.
+        self.balk_chances = table.balk_of(source)
         if self.balk_chances is not None:
             self.balk_draws = iter(draws.uniforms(*path(overrides.balk is not None), "balk"))
         route = Route(path(overrides.has_route), table.route_of(source), stations, draws)
@@ -74,7 +75,7 @@ class Group:
         self.index = index
         self.names = tuple(names)
         self.name = ", ".join(self.names)
-        self.stations: list[Station] = []  # `System` fills this in, once the stations exist
+        self.stations: list[Station] = []  # filled in once the stations exist
 
     def nearest(self, stations: Iterable["Station"], to: "Station") -> "Station":
         """Return the one of `stations` that is listed nearest to `to`. The earlier listed wins a tie."""
@@ -105,10 +106,10 @@ class Station:
         "visit",
     )  # fmt: skip
 
-    # `System` sets these once all stations exist, since a route may lead to any of them.
+    # `System`, which makes the stations, sets these once all exist, since a route may lead to any of them.
     visit: Visit
     by_source: dict[Source, Visit]
-    order_counter: Iterator[int]  # gives the serial numbers for `Job.order`; all stations share it
+    order_counter: Iterator[int]  # numbers jobs as they join a queue or come to a door, at any station
 
     def __init__(
         self,
@@ -131,7 +132,7 @@ class Station:
         self.crew = None if table.crew is None else crews[table.crew]
         self.take = storeroom.units(table.take)  # what a job takes from pools and stocks when it starts
         self.give = storeroom.units(table.give)  # what a job gives to them when it finishes
-        # The crew or the storeroom must know which stations compete for it. No station needs both.
+        # The crew or the storeroom must know which stations compete for it. A station cannot take from both.
         if self.crew is not None:
             self.crew.stations.append(self)
         elif self.take:
@@ -206,7 +207,7 @@ class Station:
         """Put the job in the queue, after drawing its work, its patience and its next station."""
         visit = self.by_source.get(job.source, self.visit) if self.by_source else self.visit
         job.visit = visit
-        job.work = job.left = next(visit.services)
+        job.work = job.left = next(visit.services)  # its whole service time, and the part that is left
         if visit.patiences is not None:
             job.patience = next(visit.patiences)
             self.impatient_jobs += 1
@@ -248,7 +249,8 @@ class Station:
             server.job = dequeue()
             return server
         if self.unlimited and not self.idle:
-            # A new server keeps `idle` from ever being empty.
+            # A new server keeps `idle` from ever being empty. Servers are taken lowest first, so the last
+            # idle one had the highest number so far.
             spare = Server(self, server.number + 1)
             self.servers.append(spare)
             self._by_idle_key[spare.idle_key] = spare
@@ -288,7 +290,10 @@ class Station:
             insort(self.idle, server.idle_key)
 
     def take_down(self, server: Server) -> None:
-        """Mark the server as failed, and put it in line for its repair crew."""
+        """Mark the server as failed, and put it in line for its repair crew.
+
+        If the model names no such crew, the station has an unlimited crew of its own.
+        """
         server.up = False
         if server.job is None and server.on_duty:
             del self.idle[bisect_left(self.idle, server.idle_key)]
@@ -311,7 +316,7 @@ class Station:
         for server in changed:
             server.on_duty = not server.on_duty
             if self._in_service is not None:
-                self._in_service.add(server)
+                self._in_service.add(server)  # This ignores a server that is off duty or not serving.
         # The servers that change have higher numbers than all that stay on duty. `idle` runs from the highest
         # number to the lowest, so only its front changes.
         keys = [server.idle_key for server in reversed(changed) if server.up and server.job is None]
@@ -324,7 +329,7 @@ class Station:
     # The door
 
     def wait_at_door(self, job: Job, blocking: Server | None = None) -> None:
-        """Put the job at the door. `blocking` is the server at its last station, if the job stays on that."""
+        """Put the job at the door. For a blocked job, `blocking` is the server that it keeps meanwhile."""
         self.at_door += 1
         job.server = blocking
         if blocking is None:

@@ -1,7 +1,7 @@
 """The C structs that hold the whole state of a compiled run. `Simulation`, at the end, is their root.
 
-`building` fills them in from a model, and the compiled steps change them. Every field starts as zero. Times
-are in ticks, and flags are ints. A field's annotation says how it is stored:
+The module `building` fills them in from a model, and the compiled steps change them. Every field starts as
+zero. Times are in ticks, and flags are ints. A field's annotation says how it is stored:
 
     Job           a pointer to a struct, which may be null
     Inline[Job]   a struct within this one
@@ -9,7 +9,8 @@ are in ticks, and flags are ints. A field's annotation says how it is stored:
     Rare[...]     a field that only models with less common features need
 
 The loop is compiled a second time for *plain* models, which need no `Rare` field. In that code every such
-field reads as zero, so the optimiser drops all that depends on it. Test a rare pointer before following it.
+field reads as zero, so the optimiser drops all that depends on it. A `Rare` pointer is null there, so code
+must test it before following it.
 
 Compiled code cannot allocate memory or draw random numbers. When it is about to run short, it asks for a
 Python function to be called before the next step. A field named `..._handler` has that function's number.
@@ -37,7 +38,8 @@ from worldviews.trace.records import CHUNK
 
 # The queue disciplines. EDD is earliest due date, and SPT is shortest processing time.
 FIFO, LIFO, PRIORITY, EDD, SPT = range(5)
-# The *fates* of a job whose server fails, goes off duty or is pre-empted. With OVERTIME it is served on.
+# The *fates* of a job that is pre-empted, or whose server fails or goes off duty. With OVERTIME, the server
+# finishes the job although its shift is over.
 RESUME, RESTART, RESAMPLE, SCRAP, OVERTIME = range(5)
 # How a station's servers fail: never, after an uptime that runs always or only in service, or by chance.
 NO_FAILURE, CALENDAR, BUSY, CHANCE = range(4)
@@ -47,7 +49,8 @@ FINISH_STEP, ARRIVE_STEP, REPAIR_END_STEP, FAIL_STEP, SHIFT_STEP = range(5)
 MAX_INT = 2**63 - 1
 WORD_BITS = 64
 UNDRAWN = -1.0  # the work of a job that will draw it only when it gets a server
-# Python takes the records a CHUNK at a time. The step that completes a chunk may write a few more.
+# The length of the buffer of records. Python takes CHUNK records at a time, but the step that completes a
+# chunk may write a few more.
 PAGE_ROWS = CHUNK + 8
 
 
@@ -79,14 +82,18 @@ class Entry(Struct):
 class Heap(Struct):
     """A binary heap with the least entry on top."""
 
-    entries: Array[Inline[Entry]]  # these count from 1, and a sentinel follows the last
+    entries: Array[Inline[Entry]]  # the top is at index 1, and a sentinel follows the last entry
     size: int
     grow_at: int  # the size at which it asks for a larger array
     grow_handler: int
 
 
 class Timer(Struct):
-    """A pending step. All timers are leaves of one *tournament tree*, whose root has the earliest."""
+    """A pending step.
+
+    All timers are leaves of one binary *tournament tree*. Each other node holds the earlier timer of its two
+    children, so the root holds the earliest of all.
+    """
 
     due: float  # inf while it is not set
     leaf: int  # the number of its node in that tree
@@ -169,7 +176,7 @@ class Job(Struct):
     server: Rare[Server]  # the server that it is on, in service or blocked; otherwise null
     started: Rare[int]  # whether it has been in service at this station; if it waits, it was interrupted
     held: Rare[Lot]  # the chain of the units that it has borrowed from pools
-    station_handle: Rare[Inline[Handle]]  # its position in one of its station's three heaps of jobs
+    station_handle: Rare[Inline[Handle]]  # its position in whichever heap of its station holds it
     patience_handle: Rare[Inline[Handle]]  # its position among the simulation's patience timers
 
 
@@ -207,25 +214,30 @@ class Group(Struct):
     stations: Array[Station]
 
 
-# The next three structs serve only to tell whether a stuck job may yet get away by jockeying. A job jockeys
-# from an origin to a target when the origin has a large enough *lead*, which is how many more jobs it has.
+# The next three structs serve only the search for a deadlock. Stations are not deadlocked if a job may yet
+# get away from one of them by jockeying. A job jockeys from an origin to a target when the origin has a large
+# enough *lead*, which is how many more jobs it has. With one server at each, the lead must be 2. A smaller
+# lead can still grow, if more jobs can come to the origin's door.
 
 
 class Lead(Struct):
-    """A lead that makes a job jockey. It depends on the servers on duty, so a chain lists all that occur."""
+    """The lead at which a job jockeys. It varies with the servers on duty, so a chain lists its values."""
 
     next: Lead
     jobs: float  # the size of the lead; minus infinity while the origin has no server on duty
-    origin_shift: int  # the last shift of the origin in which this lead applies
-    target_shift: int  # the last such shift of the target
+    # This value can still occur as long as neither station is past the shift with the index given here.
+    origin_shift: int
+    target_shift: int
 
 
 class Feeder(Struct):
-    """A station whose jobs may go on to a certain station of a group, and add to the lead there."""
+    """A station from which jobs may come to the `Door` that lists it."""
 
     next: Feeder
     station: Station
-    balances: int  # whether its jobs pick the shortest of a group of like stations, and so build up no lead
+    # Whether its jobs pick the shortest queue in a group of like stations. Such jobs spread evenly, and so
+    # never build up a lead that makes a job jockey.
+    balances: int
 
 
 class Door(Struct):
@@ -302,10 +314,11 @@ class Station(Struct):
     unblocked_at_door: Inline[Job]  # the line of the others, which are lost unless they get in this instant
     blocked_servers: int  # how many of its own servers hold a blocked job
 
-    # These are for the search for a deadlock or a stall. `stuck` and `may_get_jobs` are marks that it makes.
+    # These serve the search for a deadlock, and for a *stall*, in which jobs are left but none can move.
+    # `stuck` and `may_get_jobs` are marks that the search makes.
     stuck: int  # whether no job can ever leave, as far as the search has found
     leads: Array[Lead]  # for each station of its group, the chain of the leads that make a job move there
-    door: Door
+    door: Door  # how jobs can come here
     onward: Array[Station]  # the stations to which its finished jobs may go, and then a null
     most_in_service: float  # the lesser of its servers and its capacity
     is_entrance: int  # whether a source leads here
@@ -326,7 +339,7 @@ class Source(Struct):
     batch: int  # how many jobs come in one arrival
     batch_left: int  # how many jobs of the present arrival it has yet to make
     priority: int  # the rank of its priority among those of all sources; 0 is the most urgent
-    resident: Rare[int]  # whether its jobs are part of the plant, and so keep no run going
+    resident: Rare[int]  # whether its jobs are not customers but part of the plant, such as suppliers
     gaps: Stream  # the times between arrivals, and inf once it has stopped
     dues: Rare[Stream]  # the time from a job's arrival to its due date
     route: Inline[Route]
@@ -342,7 +355,7 @@ class Source(Struct):
 
 
 class Request(Struct):
-    """A request that Python call a handler before the next step."""
+    """Asks Python to call the function numbered `handler` before the next step."""
 
     handler: int
     written: int  # how many records there were when it was made; if the handler raises, the run ends there
@@ -363,19 +376,21 @@ class Simulation(Struct):
     now: float
 
     page: Page  # the page that is being written
-    full_page: Page  # the page from which Python last took a chunk; often the same one
+    # The page from which Python last took a chunk. The records beyond the chunk are copied from it to the top
+    # of `page`. The two are the same page, unless Python has kept the chunk.
+    full_page: Page
     written: int  # how many records are on `page`
     pause_at: int  # the loop returns to Python when `written` reaches this: CHUNK, or 0 after a request
     request_count: int  # how many of the `requests` await Python
 
-    # For each node of the tournament tree, these have the earliest timer beneath it, and the bits of its
-    # time.
+    # For each node of the tournament tree, these have the earliest timer beneath it and that timer's time.
+    # The time is stored as the integer with the same bits, since such integers sort as the times do.
     winners: Array[Timer]
     winning_times: Array[int]
     has_other_timers: Rare[int]  # whether there are timers besides those of finishes and arrivals
 
-    # Patience timers are not in that tree. Those that are due by the time `horizon` are in a heap. The rest
-    # are in an unsorted array, from which the heap is refilled when it is empty.
+    # The times at which jobs run out of patience are not in that tree. Those up to the time `horizon` are in
+    # a heap. The rest are in an unsorted array, from which the heap is refilled when it is empty.
     near_patiences: Rare[Inline[Heap]]
     far_patiences: Rare[Inline[Heap]]  # the unsorted array; it is a `Heap` only so that it can grow as one
     horizon: float
@@ -412,7 +427,7 @@ class Simulation(Struct):
     until: float  # the end of the run; it is finite even in an open-ended run, so that inf is beyond it
     open_ended: int  # whether the model has no `until`
     exits_left: int  # how many more exits end the run
-    customers: int  # how many jobs are in the system, not counting residents
+    customers: int  # how many jobs are in the system, not counting those of `resident` sources
     running_sources: int  # how many sources have not stopped
     may_jockey_out_of_deadlock: int  # whether the model allows that; only then are `door` and `onward` set
     jobs_in_service: Rare[int]
@@ -422,5 +437,6 @@ class Simulation(Struct):
     rounds_to_ticks: int  # whether computed durations are rounded to whole ticks
 
 
+# The classes refer to one another, so they get their C layouts only once all exist.
 lay_out(Owner, Handle, Entry, Heap, Timer, BitSet, Stream, Route, Visit, Store, Lot, Job, Server, Crew)
 lay_out(Group, Lead, Feeder, Door, Shifts, Station, Source, Request, Page, Simulation)

@@ -43,10 +43,11 @@ _PROCESS_LEGEND = (
     "A job's life reads along the solid lines. Ovals are where a process waits for another, boxes what it "
     "does itself. Dashed lines are the exceptions, and each thick loop is a process of breakdowns or shifts."
 )
-# These are the labels for each key of a station that can interrupt a service.
+# The words for each cause of an interrupted service, keyed by the station's setting that brings it about.
 _CAUSES = {"preempt": "pre-empted", "breakdown": "failure", "shifts": "shift ends"}
-# These place each kind of node in the process flow. It begins with the row of `_ROWS_AT_TOP`. Then each
-# station has a band of rows, in the order in which jobs reach it. The row -1 is just before the band.
+# These give the row of each kind of node in the process flow. The sources come first, in the top row. Below
+# them, the stations at each distance from the sources share a band of four rows, counted from 0. A node in
+# the row -1 stands just above its band.
 _ROWS_AT_TOP = {"generate": 0}
 _ROWS_IN_BAND = {
     "up": -1,
@@ -80,7 +81,7 @@ def network(model: Model) -> Diagram:
 
 
 def process_flow(model: Model) -> Diagram:
-    """The life of a job, beside the processes that bring breakdowns and shifts."""
+    """Return a diagram of a job's life, beside the processes that bring breakdowns and shifts."""
     rows = Rows(model, _ROWS_AT_TOP, _ROWS_IN_BAND)
     diagram = Diagram(f"{model_title(model)}: process flow", _PROCESS_LEGEND, rows)
     for name, source in model.sources.items():
@@ -154,7 +155,7 @@ def _add_reneging_and_interruptions(diagram: Diagram, name: str, station: Statio
     if may_renege(station):
         _add_early_end(diagram, seize, NodeKey("reneged", name), "out of patience")
     for cause, fate in interruption_fates(station).items():
-        if fate == "scrap":
+        if fate == "scrap":  # With any other fate, such as "resume", the job waits for a server again.
             _add_early_end(diagram, hold, NodeKey("scrapped", name), _CAUSES[cause])
         else:
             diagram._edge(hold, seize, f"{_CAUSES[cause]}: {fate}", kind="broken")
@@ -190,9 +191,9 @@ def _add_breakdowns(diagram: Diagram, name: str, breakdown: Breakdown) -> None:
 
 
 def _uptime_label(breakdown: Breakdown) -> str:
-    if breakdown.uptime is None:
+    if breakdown.uptime is None:  # The server has a chance of failing in each service instead.
         assert breakdown.probability is not None
         return f"fails in {format_number(breakdown.probability * 100)}% of starts"
-    if breakdown.clock == "busy":
+    if breakdown.clock == "busy":  # The uptime passes only during service.
         return f"{duration_label(breakdown.uptime)} of service"
     return duration_label(breakdown.uptime)

@@ -1,4 +1,6 @@
-"""The base class of the probes, which look inside a running kernel for the hand tables and the stepper.
+"""The base class of the probes, which look inside a running kernel so that its work can be shown.
+
+Probes supply the data for the table of a simulation by hand, and for the page that steps through a run.
 
 Begin at `Probe.watch`. It runs a model, and reports to a `Watcher` during the *window*, which is the stretch
 of simulated time that the user asked to see. The probe listens to the kernel's engine through hooks, and
@@ -37,7 +39,7 @@ _ENDLESS = 1e100  # A window that ends later than this is treated as having no e
 
 
 class Pending(NamedTuple):
-    """Something that a kernel holds for later: a scheduled event, a time cell or a suspended process."""
+    """What a kernel holds for later: a scheduled event, a timer of the activity scan or a waiting process."""
 
     time: float  # when it is due, or `inf` if no timer runs for it
     step: str  # the step that it will cause, such as "finish"
@@ -84,7 +86,10 @@ class Watcher:
         """Called when the window begins."""
 
     def moved(self, step: Step | None) -> None:
-        """Called in the window after each of the kernel's routines. `step` is None if it made no step."""
+        """Called in the window after the kernel has run a routine, such as an event or an activity.
+
+        `step` is None if the routine made no step.
+        """
 
     def closed(self) -> None:
         """Called when the window or the run is over, unless the watcher has raised `Enough`."""
@@ -151,7 +156,7 @@ class Probe(Hooks):
         if self._start > 0:
             just_before_window = self._ticks(self._start) * (1 - _SLACK)
             run_to(min(until, just_before_window), stop)
-            self._flush_records()  # Otherwise they would count as records of the window's first step.
+            self._flush_records()  # Otherwise the window's first step would get these earlier records.
             if not self.needs_hooks_from_start:
                 attach(self.engine, self)
         window_end = math.inf if self._end is None else self._ticks(self._end) * (1 + _SLACK)
@@ -252,7 +257,7 @@ def subject_name(subject: Any) -> str:
 
 def format_time(time: float) -> str:
     """Return a time to about seven digits. A time that needs fewer, such as 2.5, is not padded with zeros."""
-    if time >= 1e15 or 0 < time < 1:
+    if time >= 1e15 or 0 < time < 1:  # Such a time may need an exponent.
         return f"{time:.6g}"
     whole_digits = len(str(int(time)))
     decimals = max(2, 7 - whole_digits)

@@ -1,11 +1,12 @@
 """The probes of the four kernels, one for each world view.
 
-A probe looks inside a running kernel for the hand tables and the stepper. The base class runs the kernel, and
-each class here adds the two things that differ between world views:
+A probe looks inside a running kernel, so that a table or a page can show its work step by step. The base
+class runs the kernel, and each class here adds the two things that differ between world views:
 
 - `pending` returns the first `most` items that the kernel holds for later, and the number of them in all.
-- The hooks, such as `listed`, `due` and `ran`, are called by the engine as it works. They add to the probe's
-  `notes`, and call `_report` when a routine is over, which tells the probe's watcher.
+- The engine calls hooks as it works: `listed` when it schedules an item, `due` just before the item runs, and
+  `ran` just after. The hooks describe that work by `note(verb, step, subject)`. When a routine is over, they
+  call `_report`, which tells the probe's *watcher*, the object that builds the table or the page.
 
 A *step* is one indivisible change of the model, such as an arrival or the start of a service. Its *subject*
 is the source, station or server that it is about. Engines count in ticks, and `self.time` converts those.
@@ -94,7 +95,7 @@ class ActivityProbe(Probe):
 
     def _cell_name(self, row: Any, position: int) -> str:
         """Return the name of the source, station or server that a cell belongs to."""
-        if row.name in ("arrive", "renege", "shift"):  # These rows have a single cell.
+        if row.name in ("arrive", "renege", "shift"):  # The other rows have a cell for each server.
             return str(row.owner)
         server_number = position + 1
         return f"{row.owner} {server_number}"
@@ -155,13 +156,13 @@ class ProcessProbe(Probe):
     def __init__(self, kernel: Any):
         super().__init__(kernel)
         kernel.on_activate = self._activated
-        # Suspended processes are keyed by their generators. Those with a timer are kept apart, so that a long
-        # queue of jobs need not be searched for the next timer.
+        # Suspended processes are keyed by their generators, whose type is `Life`. Those with a timer are kept
+        # apart, so that `pending` need not search a long queue of jobs for the earliest timers.
         self._timed: dict[Life, _Process] = {}
         self._untimed: dict[Life, _Process] = {}
         self._running: _Process  # It is in neither dict until it is suspended again.
         self._hand_overs = 0
-        self._watcher_is_ready = False
+        self._watcher_is_ready = False  # whether the watcher has been told that the window has begun
         # If the step under way is one of `_SILENT_STEPS`, this has its name and its subject.
         self._silent_step: tuple[str, str] | None = None
 
@@ -215,7 +216,11 @@ class ProcessProbe(Probe):
             self._report("", None)  # The watcher is told that the kernel ran but made no step.
 
     def _step_of_first_record(self) -> tuple[str, Any]:
-        """Return the name and the station of the step under way, which no routine here is named after."""
+        """Return the name and the station of the step under way.
+
+        Other kernels name each routine after its step, but a process makes steps of many kinds. So the step
+        is identified by the first record that it has written.
+        """
         self._flush_records()
         records = self._unreported[0]
         kind = KINDS[records.event[0]]
@@ -226,7 +231,7 @@ class ProcessProbe(Probe):
         count = len(self._timed) + len(self._untimed)
         if most is None:
             most = count
-        # A list that is cut keeps up to a third of its lines for the processes without a timer.
+        # If not all can be shown, up to a third of the lines are kept for the processes without a timer.
         kept_for_untimed = min(len(self._untimed), most // 3)
         shown = nsmallest(most - kept_for_untimed, self._timed.values(), key=lambda process: process.due)
         shown += islice(self._untimed.values(), most - len(shown))
@@ -252,6 +257,6 @@ class ProcessProbe(Probe):
 
 
 def _listing_order(process: _Process) -> tuple[float, bool]:
-    """Sort processes by the time at which they are due. Those whose alarm is not set come last."""
+    """Sort timed processes by time. Then come those without a timer, and last those whose alarm is off."""
     alarm_is_off = process.timer is not None and process.due == NEVER
     return process.due, alarm_is_off

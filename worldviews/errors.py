@@ -56,7 +56,7 @@ class ModelError(ValueError):
 
 
 class SimulationError(ModelError):
-    """A mistake in a simulation that is written in Python. Its `__cause__` is the original exception."""
+    """A mistake in a simulation that is written in Python. Its `__cause__` is the original error, if any."""
 
 
 class Unsupported(ModelError):

@@ -6,7 +6,8 @@ of event, station, server and source. Few combinations occur, so each is checked
 
 `_flush` turns the buffer into `Records`, which are numpy columns. A recorder that is used on its own keeps
 them for its `trace`. When the model runs as a program, `programs/execution.py` gives it a *sink*, a
-function to which it passes them instead.
+function to which it passes them instead. That module calls `_send_to`, `_count` and `_flush`, which are
+private only to keep them from the model's author.
 """
 
 import numbers
@@ -33,8 +34,10 @@ _HIGHEST = {"server": 2**31 - 1, "job": 2**37 - 1}  # the highest numbers that a
 # be, because Python compares small numbers fastest.
 _SMALL = 1 << 29
 _NUMBERS_PER_RECORD = 3  # in the buffer: time, job and code
-_MOST_VALUE_NAMES = 1000  # A record can carry named values, and each name is a column of a CSV trace.
-# The codes and the checked words are caches. A flush empties them above this size, to bound their memory.
+# A record can carry named values. The names are limited, because each becomes a column of a CSV trace.
+_MOST_VALUE_NAMES = 1000
+# A recorder caches its codes, and the text values that it has checked. A flush empties both caches if
+# together they hold more entries than this, to bound their memory.
 _MOST_CACHED = 4096
 
 
@@ -124,7 +127,8 @@ class Recorder:
 
     def _keep_values(self, values: dict[str, Any]) -> None:
         """Check the named values of the record that is about to be buffered, and keep them for it."""
-        # The full check is slow, so it is skipped if a quick test shows that every value is valid as it is.
+        # The full check is slow, so each value first gets a quick test. If one fails that test, all the
+        # values get the full check, which may also convert or drop some.
         for value in values.values():
             kind = type(value)
             if kind is int and -_SMALL < value < _SMALL:

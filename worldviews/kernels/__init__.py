@@ -1,8 +1,9 @@
 """The kernels: simulators that run a model file by the rules of `docs/rules.md`.
 
 `event`, `activity`, `three_phase` and `process` each carry out the rules in one world view, and are written
-to be read. They share the passive bookkeeping in `books`. `compiled` is written to be fast, and shares
-nothing with them. `command` runs an outside program as a kernel, and `registry` finds a kernel by its name.
+to be read. They share the passive bookkeeping in `books`. `compiled` is written to be fast, and does not
+use even `books`. `command` runs an outside program as a kernel, and `document` writes that program's input.
+`registry` finds a kernel by its name.
 
 No kernel imports another, so that their agreement is evidence that they are right.
 """

@@ -20,7 +20,8 @@ timers. The steps and their order are those of `docs/rules.md`, and so are these
 
 A station's `queue` and `idle` (its idle servers) are collections, so each is true if it is not empty. Its
 `present` counts the jobs in the queue or on a server, and its `roster` has its shifts. A job's `left` is the
-work that it still needs. Times are in ticks, and `inf` means never.
+work that it still needs. Times are in ticks, and `inf` means never; a B that is not booked has the time
+`inf`.
 """
 
 from collections.abc import Sequence
@@ -93,6 +94,7 @@ class ThreePhaseKernel:
         with self.system.logging(self.engine):
             self.list_cs()
             self.book_first_bs()
+            # `stop` tests after each instant whether the run is over early, as when no job is left.
             self.engine.run(self.system.until, self.system.stop)
 
     # The Bs
@@ -100,7 +102,7 @@ class ThreePhaseKernel:
     def arrive(self, source: Source) -> None:
         """Each job of a batch balks, joins its first station, or finds it full and goes to its door."""
         now = self.engine.now
-        for number in next(source.batches):
+        for number in next(source.batches):  # A batch is given as the serial numbers of its jobs.
             job = Job(source, number, now)
             station = next(source.targets)
             if station.has_balking and station.balks(job):
@@ -154,7 +156,7 @@ class ThreePhaseKernel:
         """A server is up again, and its repairer is free."""
         self.log.record(self.engine.now, kind.REPAIR_END, server)
         server.station.bring_up(server)
-        if not server.fails_only_in_service:  # Otherwise `serve` sets the time of the next failure.
+        if not server.fails_only_in_service:  # Otherwise `serve` books the failure, when a job starts.
             self.book_failure(server, server.uptime)
 
     def shift(self, station: Station) -> None:
@@ -182,7 +184,7 @@ class ThreePhaseKernel:
     def admit(self, station: Station) -> None:
         """The first job at the door takes a free place, and frees the server that it blocked, if any."""
         job = station.leave_door()
-        if job.server is not None:
+        if job.server is not None:  # The job was blocked.
             job.server.station.vacate(job.server)
             job.server.station.present -= 1
         self.join(job, station)
@@ -207,7 +209,7 @@ class ThreePhaseKernel:
         return crew.free and any(station.queue and station.idle for station in crew.stations)
 
     def start_with_crew(self, crew: Crew) -> None:
-        """A free member goes to the first of the crew's stations that can start a job."""
+        """A free member goes to one of the crew's stations that can start a job: the one whose turn it is."""
         ready = [station for station in crew.stations if self.can_start(station)]
         self.start(min(ready, key=turn_for_crew))
 
@@ -215,7 +217,7 @@ class ThreePhaseKernel:
         return any(is_ready_with_units(station) for station in storeroom.stations)
 
     def start_with_units(self, storeroom: Storeroom) -> None:
-        """The first station that can have its units starts a job."""
+        """Of the stations that can have the units that they need, the one whose turn it is starts a job."""
         ready = [station for station in storeroom.stations if is_ready_with_units(station)]
         station = min(ready, key=turn_for_units)
         job = station.queue.first()
@@ -309,7 +311,7 @@ class ThreePhaseKernel:
         """The job leaves the system with a last record, such as `kind.EXIT`, and gives back its units."""
         self.log.record(self.engine.now, record_kind, place, job)
         job.source.counts.gone[record_kind] += 1
-        if job.held:
+        if job.held:  # the units that it still holds
             job.give_all_back()
 
     # Starting and stopping a service
@@ -363,7 +365,7 @@ class ThreePhaseKernel:
         gap = next(source.gaps)
         if gap < inf:
             self.engine.book(self.arrivals[source], gap)
-        else:
+        else:  # The source has no more jobs. `system.stop` needs to know when that is true of all sources.
             self.system.stopped_sources += 1
 
     def book_shift(self, station: Station) -> None:
@@ -472,7 +474,10 @@ def is_ready_with_units(station: Station) -> object:
 
 
 def turn_for_crew(station: Station) -> tuple[float, int]:
-    """The sort key of stations that want a crew member: by rank, then by when the next job joined."""
+    """The sort key of stations that want a crew member: by rank, then by when the next job joined.
+
+    The model gives each station a `rank`, and the lowest wins. A job's `order` numbers the jobs as they join.
+    """
     return station.rank, station.queue.first().order
 
 

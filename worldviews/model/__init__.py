@@ -10,8 +10,8 @@ from worldviews.model.sources_and_stations import Profile, Shifts
 from worldviews.model.spec import EXIT, Breakdown, BySource, Model, Source, Station
 from worldviews.rules.steps import DEFAULT_TIES as TIMED_STEPS
 
-# `EXIT` is the destination of a job that leaves the system. `TIMED_STEPS` names the steps that a model's key
-# `ties` must list, in their default order.
+# `EXIT` is the destination of a job that leaves the system. `TIMED_STEPS` names steps such as "finish" and
+# "arrive", in the order in which they run when due together. A model's key `ties` can change that order.
 __all__ = [
     "EXIT",
     "TIMED_STEPS",

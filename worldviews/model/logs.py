@@ -9,10 +9,12 @@ and a station may read a `sequence` of service times, which it hands out in turn
 
 Reading the arrival times sorts them to 5, 9. The services must then be reordered to 7, 4, or each job would
 get the other's. Likewise, if the source leaves out some rows, the sequence must leave them out too.
-`match_rows_to_arrivals` does both. `Model` calls it when it is built, together with `ticks_needed`.
+`match_rows_to_arrivals` does both. `Model` calls it when it is built, and also calls `ticks_needed`, which
+keeps the logged times exact.
 
 A column that was read from a file is a `Logged`: a tuple of numbers that also has `rows`, the row number of
-each value, and `origin`, which names the `sheet` and the rows that a filter has `left_out`.
+each value, and `origin`, which names the `sheet` and the rows that a filter, such as the model's key `where`,
+has `left_out`.
 """
 
 import math
@@ -30,16 +32,17 @@ from worldviews.rules import limits
 from worldviews.rules.fields import FrozenMap
 from worldviews.support.files import print_notice
 
-# These durations belong to servers and not to jobs. Where a filter leaves rows out, they are not adjusted.
+# These durations belong to servers and not to jobs. They are sorted along with a whole sheet, but if a filter
+# leaves any row out, they stay as they were read.
 _KEYS_OF_BREAKDOWNS = {"uptime", "repair"}
 
 
 def ticks_needed(given: int, sources: Mapping[str, Source], durations: Iterator[Duration]) -> int:
-    """Return the model's `ticks_per_unit`: the least multiple of `given` that makes all logged times whole.
+    """Return the model's `ticks_per_unit`: a multiple of `given` that keeps all logged times exact.
 
     Kernels count time in ticks, and by default a tick is a decimal fraction of the model's unit. In a model
-    in minutes, a logged time of 20 seconds is no decimal, and needs 60 ticks per unit. If the number needed
-    is beyond the limit, `given` is returned.
+    in minutes, 20 seconds is 0.333..., so a log in whole seconds needs 60 ticks per unit. If the number
+    needed is above `limits.COUNT`, `given` is returned.
     """
     columns = [source.times for source in sources.values()]
     columns += [duration.values for duration in durations]
@@ -89,9 +92,10 @@ class _ArrivalLogs:
     def match(self, values: Logged, path: KeyPath) -> Logged:
         """Return the `values` of the sequence at `path`, filtered and sorted as the arrivals are."""
         sheet = values.origin.sheet
+        # Each of these four dicts maps the name of a source to its column of arrivals.
         on_sheet = {name: log for name, log in (self.times | self.gaps).items() if log.origin.sheet == sheet}
         times_on_sheet = {name: log for name, log in on_sheet.items() if name in self.times}
-        # The "users" are the sources on this sheet whose jobs take values from this sequence.
+        # The "users" are those sources on this sheet whose jobs take values from this sequence.
         users = {name: log for name, log in on_sheet.items() if self._draws_from(name, path)}
         times_of_users = {name: log for name, log in times_on_sheet.items() if name in users}
 
@@ -100,11 +104,12 @@ class _ArrivalLogs:
         if has_every_row:
             if all(_in_file_order(column) for column in (values, *times_on_sheet.values())):
                 return values
-            # If no user has arrival times, the sequence follows those of the other sources on the sheet.
+            # A sheet is sorted as a whole. So even if no user has arrival times, the sequence follows those
+            # of the other sources on the sheet.
             return _sorted_by_arrival(values, times_of_users or times_on_sheet, path)
 
         # Otherwise the rows in which no job arrives are dropped, and then the rest are sorted.
-        keys_within_station = path[2:]
+        keys_within_station = path[2:]  # without the station's name, which might itself be "repair"
         if _KEYS_OF_BREAKDOWNS.intersection(keys_within_station):
             return values
         some_user_reads_gaps = len(times_of_users) < len(users)
@@ -150,7 +155,8 @@ def _logged_sequence(value: Any) -> Logged | None:
 def _map_sequences(value: Any, path: KeyPath, change: Callable[[Logged, KeyPath], Logged]) -> Any:
     """Return `value`, the part of a model at `path`, with `change` applied to each logged sequence in it.
 
-    Tables are immutable, so a table in which something changes is copied.
+    A `Table` here is an object of the model, such as a `Station` or a `Duration`. It is immutable, so it is
+    copied if something in it changes.
     """
     if values := _logged_sequence(value):
         changed_values = change(values, path)
@@ -201,11 +207,12 @@ def _drop_rows_without_arrivals(values: Logged, logs: Mapping[str, Logged], path
             )
         absent.update(log.origin.left_out)
     arriving = {row for log in logs.values() for row in log.rows}
-    # `left_out` does not list the rows outside a source's `first_row` and `last_row`. So if the sequence
-    # shares any row with the arrivals, all its other rows count as absent.
+    # A source can also skip rows by its keys `first_row` and `last_row`, and `left_out` does not list those.
+    # So a sequence that shares any row with the arrivals keeps only the shared rows. One that shares none
+    # may be a separate table on the same sheet, and loses only the rows that were left out.
     if not arriving.isdisjoint(values.rows):
         absent.update(values.rows)
-    absent -= arriving
+    absent -= arriving  # a row that one source leaves out may have an arrival of another
     kept = [position for position, row in enumerate(values.rows) if row not in absent]
     if len(kept) == len(values):
         return values

@@ -40,8 +40,9 @@ _REPLACES = {
     "service": ("service_by_server",),
     "service_by_server": ("service",),
 }
-# One step of a path: in double quotes (group 1) or bare (group 2).
-_KEY = re.compile(r'("(?:[^"\\]|\\.)*")|([^."]+)')
+_QUOTED = r'"(?:[^"\\]|\\.)*"'  # text in double quotes, in which a backslash escapes the next character
+_STEP = re.compile(rf'({_QUOTED})|([^."]+)')  # one step of a path, either quoted or bare
+_SETTING = re.compile(rf'((?:{_QUOTED}|[^"=])*)=(.*)', re.S)  # a path, an `=` outside quotes, and a value
 # The keys whose tables are indexed by the user's names.
 _TABLES_OF_NAMES = ("sources", "stations", "crews", "pools", "stocks", "by_source", "to", "take", "give")
 _DURATION_KEYS = ("interarrival", "due", "service", "patience", "uptime", "repair", "scale")
@@ -68,7 +69,7 @@ def with_values(model: Model, changes: Mapping[str, Any]) -> Model:
         return spell_as_setting(paths[path], value) if path in paths else spell_in_toml(path, value)
 
     try:
-        return Model.from_dict(keys).from_file(model.file)
+        return Model.from_dict(keys).from_file(model.file)  # `from_file` only notes the name of the file
     except ModelError as error:
         raise with_advice(error, keys, spell).in_file(model.file) from None
 
@@ -81,7 +82,7 @@ def parse_setting(setting: str) -> tuple[str, Any]:
 
 def split_setting(setting: str) -> tuple[str, str]:
     """Split `KEY=VALUE` into two strings, at the first `=` that is outside double quotes."""
-    if parts := re.fullmatch(r'((?:"(?:[^"\\]|\\.)*"|[^"=])*)=(.*)', setting, re.S):
+    if parts := _SETTING.fullmatch(setting):
         return parts[1].strip(), parts[2].strip()
     raise ModelError(f"{quote_value(setting)} is not KEY=VALUE; write it like stations.cut.servers=3")
 
@@ -110,7 +111,7 @@ def parse_path(text: str) -> tuple[str, ...]:
     if '"' not in text:
         return tuple(key.strip() for key in text.split("."))
     try:
-        return tuple(json.loads(quoted) if quoted else bare.strip() for quoted, bare in _KEY.findall(text))
+        return tuple(json.loads(quoted) if quoted else bare.strip() for quoted, bare in _STEP.findall(text))
     except ValueError:
         raise ModelError(f"{quote_value(text)} is not a key's path; check its quotes") from None
 
@@ -146,10 +147,11 @@ def _editable_copy(value: Any) -> Any:
     """
     if isinstance(value, Duration) and value.dist == "constant":
         return plain_data(value)  # a bare number
-    if isinstance(value, Table):
+    if isinstance(value, Table):  # a pydantic object, such as a `Station`; iterating yields its fields
         given = {key: item for key, item in value if item != type(value).model_fields[key].default}
         if isinstance(value, Station) and value.take:
-            given["servers"] = value.servers  # with `take` this key is required, even at its default
+            # A station with the key `take` must state its `servers`, even if they are the default.
+            given["servers"] = value.servers
         return _editable_copy(given)
     if isinstance(value, Mapping):
         return {key: _editable_copy(item) for key, item in value.items()}
@@ -193,6 +195,7 @@ def _follow_path(keys: dict[str, Any], path: KeyPath, value: Any, all_paths: Set
             if key not in container:
                 _check_new_name(container, here, is_last=is_last, value=value)
         else:
+            # Setting `profile.lengths` writes `profile` too, if the source has no profile yet.
             writes_this_key = value is not None and (is_last or key not in container)
             if writes_this_key:
                 _drop_replaced(container, here, all_paths)
@@ -235,7 +238,8 @@ def _descend(container: Any, key: Any, path: KeyPath, depth: int, holds_names: b
     inner = container[key] if isinstance(container, list) else container.setdefault(key, {})
     is_duration = not holds_names and key in _DURATION_KEYS
     if is_duration and isinstance(inner, list | Logged):
-        # A duration given as a list is short for this table. Only the table has keys such as `repeat` to set.
+        # A duration given as a list is short for a sequence. Write that out, so that the path can go on to
+        # one of its keys, as in `service.repeat`.
         inner = {"dist": "sequence", "values": inner}
     elif isinstance(inner, Logged):
         inner = list(inner)

@@ -1,7 +1,8 @@
 """Programs: models written in Python on one of the engines, in a form that the tools can run and compare.
 
-A model file describes a system, and a kernel simulates it. A program does both jobs. So the tools take a
-collection of `Programs` where they take a `Model`, and each program in it where they take a kernel.
+An engine is the bare clock and scheduler of one world view. A model file describes a system and a kernel
+simulates it, whereas a program does both jobs. So a tool such as `compare` accepts a collection of `Programs`
+in place of a `Model`, and treats each program in the collection as a kernel.
 
 - `definition`: the decorator `program`, and the classes `Program` and `Programs`. Start here.
 - `loading`: finds the programs in a `.py` file. `siblings` lets that file import the modules beside it.

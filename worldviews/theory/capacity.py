@@ -59,7 +59,7 @@ class Capacity:
         self._costs_with_breakdowns: dict[tuple[Duration, Breakdown], JobCost] = {}
         self.servers: dict[str, float] = {}
         self._costs: dict[str, dict[str, JobCost]] = {}  # by station and then by class
-        for name, classes in routing.visitors.items():
+        for name, classes in routing.visitors.items():  # each station, and the classes that can reach it
             station = self._model.stations[name]
             # A station treats alike all the classes that its `by_source` does not name.
             distinct = {job_class if job_class in station.by_source else OTHER_JOBS for job_class in classes}
@@ -99,10 +99,12 @@ class Capacity:
         repairers = self._scarce_repairers(station)
         if repairers is not None and 0 < serving < math.inf and 0 < repairing < math.inf:
             # Failed servers queue for a repairer. This is the machine repair model, a closed network in which
-            # the servers circulate between running and repair. It gives the mean number that are running,
-            # `running.busy`, which is what can be set against the `serving` that is needed.
+            # the servers ("machines") circulate between two nodes, running and repair. It gives the mean
+            # number that are running, `running.busy`. The load compares the number needed with that.
             machines = int(station.servers)
-            running, _ = formulas.gordon_newell([serving, repairing], [machines, repairers], machines)
+            running, _in_repair = formulas.gordon_newell(
+                demands=[serving, repairing], servers=[machines, repairers], jobs=machines
+            )
             return serving / running.busy if running.busy else math.inf
         return (serving + repairing) / servers
 
@@ -115,12 +117,12 @@ class Capacity:
         return size if size < station.servers else None
 
     def _cost_at_station(self, station: Station, job_class: str) -> JobCost:
-        """Work out a job's cost at `station`. Where no formula applies, use the safe lower bound 0."""
+        """Work out a job's cost at `station`. Where it cannot be estimated, use the safe lower bound 0."""
         fates = interruption_fates(station)  # for each cause of an interruption, what becomes of the job
         if not self._has_priorities:  # then no job can pre-empt another
             fates.pop("preempt", None)
         causes_that_drop_work = {cause for cause, fate in fates.items() if fate not in _FATES_THAT_KEEP_WORK}
-        only_breakdowns_interrupt = not station.shifts and len(fates) == 1
+        only_breakdowns_interrupt = not station.shifts and set(fates) == {"breakdown"}
         # The work that is dropped can be computed for breakdowns, but only if nothing else interrupts. It
         # cannot be computed for pre-emption. For shifts, `_mean_servers` allows for it.
         breakdowns_drop_unknown_work = "breakdown" in causes_that_drop_work and not only_breakdowns_interrupt
@@ -130,6 +132,7 @@ class Capacity:
         breakdown = None if station.shifts else lasting_breakdown(station)
         costs = [self._cost_on_server(service, breakdown) for service in services_of(station, job_class)]
         cost = _cost_over_servers(station, costs)
+        # The share of jobs that are scrapped is known only for breakdowns, on servers that are all alike.
         share_of_scrap_is_known = breakdown is not None and len(costs) == 1
         if "scrap" in fates.values() and not share_of_scrap_is_known:
             return cost._replace(survives=0.0)
@@ -216,7 +219,7 @@ def _mean_servers(station: Station, services: Sequence[Duration], until: float |
             if going_off > 0:
                 working[index] += going_off * overtime / lengths[index]
     if max(working) == math.inf:  # the overtime has no finite bound
-        return station.servers
+        return station.servers  # this is the number on duty in the fullest shift
     if shifts.repeat:
         cycle = math.fsum(lengths)
         mean = integrate_rate(working, lengths, repeat=False, until=cycle) / cycle
@@ -245,12 +248,15 @@ def _residual_work_bound(service: Duration) -> float:
 def _cost_over_servers(station: Station, costs: Sequence[JobCost]) -> JobCost:
     """Combine a job's `costs`, which has an entry for each server if they differ, into a single cost."""
     fastest = min(costs, key=lambda cost: cost.serving + cost.repairing)
-    can_pause = station.shifts or any(crews_of(station)) or station.take or interruption_fates(station)
+    # A server may have to stop work although jobs are waiting: it goes off duty, is interrupted, or lacks a
+    # crew member or the units that a job must `take` from a pool or stock. If the slow servers are the ones
+    # that stop, the fastest does nearly all the jobs, so only its cost is a safe lower bound.
+    can_pause = station.shifts or interruption_fates(station) or any(crews_of(station)) or station.take
     if can_pause:
-        return fastest  # the fastest server might then do nearly all the jobs
+        return fastest
     if not 0 < fastest.serving < math.inf or len(costs) == 1:
         return fastest
-    # The servers' rates add up, so the cost is the harmonic mean of theirs.
+    # All the servers work all the time and their rates add up, so the cost is the harmonic mean of theirs.
     return JobCost(len(costs) / math.fsum(1 / cost.serving for cost in costs))
 
 
@@ -271,13 +277,13 @@ def _cost_with_breakdowns(service: Duration, breakdown: Breakdown, clock: Clock)
     if uptime == 0:  # every attempt fails at once, so no job ever finishes
         return JobCost(0.0, repair, survives=0.0) if fate == "scrap" else JobCost(math.inf)
 
-    # In the long run, there is one mean uptime of service and one mean repair for each failure (the
-    # renewal-reward theorem). So the failures per job give the serving time, and that gives the repair time.
-    has_formula = is_exponential(service) or constant_of(service) is not None
+    # In the long run, each failure comes with one mean uptime of service and one mean repair (the
+    # renewal-reward theorem). So for each job, serving = failures × uptime and repairing = failures × repair.
+    service_has_formula = is_exponential(service) or constant_of(service) is not None
     if fate == "resume":
         serving = work
         survives = 1.0
-    elif has_formula and is_exponential(breakdown.uptime) and not clock.rounds:
+    elif service_has_formula and is_exponential(breakdown.uptime) and not clock.rounds:
         failures, survives = _failures_per_job(service, work / uptime, fate)
         serving = failures * uptime
     else:
@@ -339,7 +345,7 @@ def _sampled_serving_time(service: Duration, uptime: Duration, fate: str, clock:
             uptime_left = next(uptimes)
             if fate == "scrap":
                 jobs += 1
-            if fate != "restart":
+            if fate != "restart":  # "scrap" and "resample" draw new work; "resume" is never sampled
                 work = next(works)
     return _SAMPLE_DISCOUNT * clock.time(serving) / jobs if jobs else math.inf
 

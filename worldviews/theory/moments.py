@@ -2,7 +2,8 @@
 
 Queueing formulas need these facts. A `Duration` has one of three forms: it combines the durations in `of`, as
 a sum or (with `weights`) a mixture; or it has `written_times`, which are a constant or a list of values; or
-it names a distribution and has its parameters, with all other fields `None`.
+it names a distribution and has its parameters, with all other fields `None`. The `drawn_parts` of a sum or a
+mixture are those in `of`, less any whose weight is 0.
 """
 
 import math
@@ -32,7 +33,7 @@ def moments(duration: Duration) -> Moments:
     if values := duration.written_times:
         weights = duration.weights or [1.0] * len(values)
         return mixture((weight, Moments(x, x * x)) for x, weight in zip(values, weights, strict=True))
-    given = {key: value for key, value in duration if value is not None}
+    given = {key: value for key, value in duration if value is not None}  # iterating yields its fields
     mean, variance = _mean_and_variance(duration.dist, given)
     return Moments(mean, mean * mean + variance)
 
@@ -79,7 +80,7 @@ def _mean_and_variance(dist: str, given: dict[str, float]) -> tuple[float, float
 
 def _weibull(shape: float, scale: float) -> tuple[float, float]:
     """Return the mean and variance of a Weibull, from E[Xⁿ] = scaleⁿ Γ(1 + n / shape)."""
-    if shape < 0.025:  # the moments are then so large that squaring them could overflow
+    if shape < 0.025:  # the mean is then over 1e47 times the scale, and what follows could overflow
         return math.inf, math.inf
     first = math.gamma(1 + 1 / shape)
     second = math.gamma(1 + 2 / shape)
@@ -100,7 +101,9 @@ def _truncated_normal(mean: float, sd: float) -> tuple[float, float]:
 def is_exponential(duration: Duration) -> bool:
     """Whether `duration` is exponential, perhaps as a special case of a gamma, an Erlang or a Weibull."""
     as_gamma = duration.dist == "gamma" and duration.sd == duration.mean
-    return duration.dist == "exponential" or duration.k == 1 or duration.shape == 1 or as_gamma
+    as_erlang = duration.k == 1
+    as_weibull = duration.shape == 1
+    return duration.dist == "exponential" or as_gamma or as_erlang or as_weibull
 
 
 def constant_of(duration: Duration) -> float | None:
@@ -139,7 +142,7 @@ def decides_by_chance(table: Table) -> bool:
     """
     if getattr(table, "probability", None) or getattr(table, "profile", None):
         return True
-    balk = getattr(table, "balk", None) or ()
+    balk = getattr(table, "balk", None) or ()  # a list of probabilities
     if any(0 < chance < 1 for chance in balk):
         return True
     return isinstance(table, Routed) and len(route_chances(table)) > 1

@@ -7,8 +7,8 @@ that is unsure.
 
 A log has either plain numbers or clock times. Clock times are in minutes from the log's first midnight, and
 `DAY` is the number of minutes in a day. Their time observed is an `Hours`, which has each day's spans in
-`days`, and the spans of a full day in `usual`. `resolution` is the step of the log's clock, such as 1 for
-whole minutes.
+`days`, and in `usual` the times of day that were observed on at least one day. `resolution` is the step of
+the log's clock, such as 1 for whole minutes.
 """
 
 import re
@@ -33,13 +33,15 @@ from worldviews.support.tables import Block, Grid, format_count
 
 _MOST_LISTED = 12  # rows in the table of hours
 _FEW_A_DAY = 10  # with fewer arrivals a day than this, the inferred hours are in doubt
-_FEW_FOR_OWN_HOURS = 40  # the limit if the days' hours differ, since each day must then show its own
+# If the days have different hours, each day's hours rest on its own arrivals, so it needs this many.
+_FEW_FOR_OWN_HOURS = 40
 _WARNING_LEVEL = 0.05  # the significance level at which a silence is too long for chance
 _SILENT_SHARE = 0.03  # such silences get a warning if they take this share of the time
-# At a steady rate, a gap is more than this many times the sum of three other gaps once in a thousand.
+# A night is clearly a closure if it is over this many times the sum of the three gaps next to it. At a steady
+# rate of arrivals, the chance of so long a gap is (1 / (1 + 9))³, or one in a thousand.
 _CLEAR_NIGHT_RATIO = 9
-# Dates can be written as counts of days, seconds or milliseconds. These are the counts for about 1990 and
-# 2060.
+# Dates can be written as counts of days, seconds or milliseconds. For each such format, these are the counts
+# for about the years 1990 and 2060.
 _COUNTED_DATES = {"serial": (33e3, 58e3), "unix": (6e8, 2.8e9), "unix-ms": (6e11, 2.8e12)}
 # These match "8:30-12" and "0-480".
 _CLOCK_SPAN = re.compile(r"(\d\d?)(?::([0-5]\d))?\s*-\s*(\d\d?)(?::([0-5]\d))?")
@@ -83,6 +85,7 @@ def hours_table(hours: Hours, calendar: Calendar) -> list[Block]:
             f"{format_clock(span.start)} to {format_clock(span.end)}" for span in day_spans
         )
         rows.append([spans_text, len(days), which])
+    # `notes=1` makes the last column text, which is aligned left.
     blocks: list[Block] = [Grid("Taken as observed", ["hours", "days", "which"], rows, notes=1)]
     unlisted = sum(len(days_by_spans[day_spans]) for day_spans in commonest_first[_MOST_LISTED:])
     if unlisted:
@@ -120,7 +123,7 @@ def parse_clock_spans(text: str) -> list[Span]:
 
     The hours may pass midnight: "22:00-6:00" gives one span from 1320 to 1800.
     """
-    edges: list[float] = []
+    edges: list[float] = []  # the start and the end of each span, in turn
     stated = _match_spans(text, _CLOCK_SPAN, "8:30-12:00,13:00-17:00")
     for start_hour, start_minute, end_hour, end_minute in stated:
         for hour, minute in ((start_hour, start_minute), (end_hour, end_minute)):
@@ -151,7 +154,7 @@ def check_spans_cover_arrivals(
 
 def date_warning(times: Floats) -> list[str]:
     """Warn if sorted plain numbers look like dates. Read as plain numbers, their nights count as observed."""
-    # Real dates lie close together, compared with their distance from the start of the count.
+    # Counted dates are large numbers that lie close together, such as 45,000 to 45,030 for a month of days.
     are_close_together = times[-1] - times[0] < times[0] / 10
     for date_format, (earliest, latest) in _COUNTED_DATES.items():
         if are_close_together and earliest < times[0] and times[-1] < latest:
@@ -211,8 +214,8 @@ def _observed_silence_warning(
     gaps = np.diff(distinct)[is_observed]
     silences = unlikely_gaps(gaps, resolution, _WARNING_LEVEL)
     if hours.round_the_clock:
-        # A silence long enough to be a break has been compared with the same hours of the other days. If it
-        # still counts as observed, those hours are simply quiet, as at night.
+        # The inference has already compared each silence of `SHORTEST_BREAK` or more with the same hours of
+        # the other days. If it still counts as observed, those hours are simply quiet, as at night.
         silences = [index for index in silences if gaps[index] < SHORTEST_BREAK]
     share = gaps[silences].sum() / gaps.sum() if silences else 0
     if share < _SILENT_SHARE:

@@ -40,15 +40,16 @@ def table_lines(table: HandTable, width: int) -> Iterator[str]:
     """Yield the lines of `table`, none of them wider than `width`."""
     width = max(width, _NARROWEST_TERMINAL)
     headings = [replace_control_chars(heading) for heading in table.rows[0].headings.values()]
-    header = _RowTexts("time", "event", headings, pending=[table.holds])  # such as "future event list"
+    pending_heading = table.holds  # such as "future event list"
+    header = _RowTexts("time", "event", headings, pending=[pending_heading])
     decimals = _decimals(table.rows)
     body = [_row_texts(row, decimals) for row in table.rows]
     layout = _Layout([header, *body], width)
 
     yield from _wrapped(replace_control_chars(table.title).split(), width)
-    yield from _wrapped(table.key.split(), width)
+    yield from _wrapped(table.key.split(), width)  # the legend of the symbols in the headings
     if not layout.pending_beside:
-        yield from _wrapped(f"Under each row: the {table.holds}.".split(), width)
+        yield from _wrapped(f"Under each row: the {pending_heading}.".split(), width)
     yield ""
     yield from layout.columns(header)
     yield layout.rule(header)
@@ -63,7 +64,7 @@ def table_lines(table: HandTable, width: int) -> Iterator[str]:
 
 
 def _row_texts(row: AnyRow, decimals: int) -> _RowTexts:
-    figures = [_number(figure, decimals) for figure in row.figures]
+    figures = [_format_figure(figure, decimals) for figure in row.figures]
     pending = [replace_control_chars(item) for item in row.pending_items(most=PENDING_ON_SCREEN)]
     return _RowTexts(format_time(row.time), replace_control_chars(row.label), figures, pending)
 
@@ -71,14 +72,18 @@ def _row_texts(row: AnyRow, decimals: int) -> _RowTexts:
 def _lists_under(row: AnyRow) -> dict[str, list[str]]:
     """Return the lists that stand under a row, keyed by the words that lead them. Any list may be empty."""
     counts = []
-    if len(row.stations) > 1:
+    if len(row.stations) > 1:  # For a single station, the row's figures already show these counts.
         for name, (queue, busy) in row.stations.items():
             if queue or busy:
                 counts.append(f"{replace_control_chars(name)} {queue}/{busy}")
     return {
-        "Q/B ": counts,  # each station's queue and busy servers
+        # The queue and the busy servers of each station.
+        "Q/B ": counts,
+        # The free units of each pool and stock.
         "free ": [f"{replace_control_chars(name)} {units:,}" for name, units in row.free.items()],
+        # The servers on duty at each station that has shifts.
         "on duty ": [f"{replace_control_chars(name)} {servers:,}" for name, servers in row.on_duty.items()],
+        # The records that this step wrote, if the model is a Python program.
         "log ": [replace_control_chars(record) for record in row.records or ()],
     }
 
@@ -167,26 +172,26 @@ def _wrapped(pieces: list[str], width: int, gap: str = " ") -> Iterator[str]:
 
 
 def _decimals(rows: list[AnyRow]) -> int:
-    """Return the number of decimals for all the figures that are not counts.
+    """Return the number of decimals for all the figures that are floats. Counts are ints.
 
     If three decimals or fewer show every figure exactly, as in a textbook's example, that many are used.
     Otherwise the largest figure gets four significant digits, and at least two decimals.
     """
-    sums = []
+    values = []
     for row in rows:
-        sums += [figure for figure in row.figures if isinstance(figure, float)]
+        values += [figure for figure in row.figures if isinstance(figure, float)]
     for decimals in range(4):
-        if all(abs(value - round(value, decimals)) <= 1e-9 * abs(value) for value in sums):
+        if all(abs(value - round(value, decimals)) <= 1e-9 * abs(value) for value in values):
             return decimals
-    largest = max(map(abs, sums))
+    largest = max(map(abs, values))
     _, _, exponent_text = f"{largest:e}".partition("e")
     exponent = int(exponent_text)  # the power of ten of its first digit
     return max(2, 3 - exponent)
 
 
-def _number(value: float, decimals: int) -> str:
+def _format_figure(value: float, decimals: int) -> str:
     if isinstance(value, int):
         return str(value)
     if value < 1e12:
         return f"{value:.{decimals}f}"
-    return f"{value:.4g}"
+    return f"{value:.4g}"  # Fixed notation would be too long.

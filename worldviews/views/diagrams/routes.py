@@ -92,7 +92,8 @@ def station_depths(model: Model) -> dict[str, int]:
 class NodeKey(NamedTuple):
     """Identifies a node of a diagram, as in `NodeKey("queue", "teller")`.
 
-    `place` is the name of a source, a station or a crew. For the kind "units", it names a pool or a stock.
+    `place` is the name of a source, a station or a crew. For the kind "units", it names a pool or a stock,
+    from which jobs `take` units and to which they `give` them.
     """
 
     kind: str
@@ -105,7 +106,7 @@ class Rows:
 
     `at_top` gives the rows of the kinds of node that come before all stations, such as arrivals. After those
     rows, each depth of the network has a *band* of rows, and `in_band` gives each kind's row within its band.
-    The row -1 is the last row before the band.
+    A kind with the row -1 is drawn just before its band, in the last row of whatever comes before.
 
     For example, with `at_top={"arrive": 0}` and `in_band={"queue": 0, "serve": 1}`, a station of depth 1 has
     its nodes in rows 1 and 2, and a station of depth 2 has them in rows 3 and 4.
@@ -119,10 +120,10 @@ class Rows:
         self._crew_depths: dict[str | None, list[int]] = defaultdict(list)
         self._unit_depths: dict[str, list[int]] = defaultdict(list)
         for name, station in model.stations.items():
-            for crew in crews_of(station):
+            for crew in crews_of(station):  # for services and for repairs, each `None` if there is none
                 self._crew_depths[crew].append(self._depths[name])
-            for store in {*station.take, *station.give}:
-                self._unit_depths[store].append(self._depths[name])
+            for pool_or_stock in {*station.take, *station.give}:
+                self._unit_depths[pool_or_stock].append(self._depths[name])
 
     def __call__(self, key: NodeKey) -> int:
         if key.kind in self._at_top:
@@ -133,7 +134,7 @@ class Rows:
         return band_start + self._in_band[key.kind]
 
     def _depth(self, key: NodeKey) -> int:
-        """Return the depth of a node. A crew, pool or stock has the median depth of its users, or 1."""
+        """Return the depth of a node. A crew, pool or stock has its users' median depth, or 1 if unused."""
         if key.kind == "units":
             return median_high(self._unit_depths.get(key.place, [1]))
         if key.of_crew:

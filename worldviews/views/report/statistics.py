@@ -56,7 +56,7 @@ def model_statistics(model: Model, verdict: Verdict, replications: Replications 
     if stats is None:  # No kernel finished its run.
         return {"stats": None}
     known_theory = theory(model)  # Its `values` are the exact figures, by path.
-    # This is keyed by path. A value is an `Estimate` if there are replications, and otherwise a number.
+    # These are the simulated figures, by path: each an `Estimate` if there are replications, else a number.
     values: Mapping[str, Any] = replications.estimates if replications else flatten(stats)
     all_statistics = ""
     if len(model.stations) + len(model.sources) <= MOST_STATIONS:
@@ -82,7 +82,7 @@ def program_statistics(verdict: Verdict, replications: Replications | None) -> d
     if replications:
         tables = estimate_tables(replications.estimates, replications.count)
     elif verdict.stats:
-        _heading, *tables = statistics_tables(verdict.stats)  # the page has its own
+        _heading, *tables = statistics_tables(verdict.stats)  # The page has its own heading.
     return _about_the_sample(verdict, replications) | {
         "main_statistics": to_html(tables),
         "all_statistics": "",
@@ -103,8 +103,8 @@ def has_chance(model: Model) -> bool:
     """Whether another seed could give another run."""
     if any(is_random(duration) for _, duration in model.durations()):
         return True
-    # `tables` gives the model's parts, such as its sources and stations. One may route or balk at random.
-    return any(decides_by_chance(table) for _, table in model.tables())
+    # `model.tables` gives the parts of the model file, such as its stations, which may route at random.
+    return any(decides_by_chance(part) for _, part in model.tables())
 
 
 def _main_tables(model: Model, values: Mapping[str, Any], exact: Mapping[str, float]) -> list[Block]:
@@ -146,7 +146,11 @@ def _main_table(
 
 
 def _service_level_columns(paths: list[str], values: Mapping[str, Any]) -> list[str]:
-    """Return the keys of the percentiles and the shares within a time limit that any of the places has."""
+    """Return the keys of the percentiles and the shares within a time limit that any of the places has.
+
+    These *service levels* concern either the wait at a station or the time in the system. Examples are
+    "p90_wait" and "time_within_20".
+    """
     keys = []
     for path, key in map(split_path, values):
         if path not in paths or key in keys:
@@ -164,7 +168,7 @@ def _mean(value: Any) -> Any:
 def _cell(value: Any) -> Any:
     """Return an estimate as text, such as `3.14 ± 0.27`, and anything without an interval as a plain value.
 
-    Both numbers are rounded at the second significant digit of the half-width.
+    Both numbers are rounded at the second significant digit of the half-width, but keep their whole part.
     """
     if not isinstance(value, Estimate) or value.mean is None or not value.half_width:
         return _mean(value)

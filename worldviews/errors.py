@@ -101,7 +101,10 @@ def quote_value(value: Any) -> str:
     elif isinstance(value, int) and value.bit_length() > 400:
         text = "a number of over 100 digits"  # `str` raises an error if an integer has thousands of digits
     elif isinstance(value, list | tuple):
-        text = "[" + ", ".join(_quote_item(item) for item in value[:_MOST_ITEMS]) + "]"
+        items = [_quote_item(item) for item in value[:_MOST_ITEMS]]
+        if len(value) > _MOST_ITEMS:
+            items.append("...")
+        text = "[" + ", ".join(items) + "]"
     elif isinstance(value, Mapping):
         text = "{ " + ", ".join(f"{key} = {_quote_item(item)}" for key, item in value.items()) + " }"
     else:

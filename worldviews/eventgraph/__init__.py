@@ -3,10 +3,10 @@
 - `graph`: `EventGraph`, the class that users call. Start here.
 - `definition`: the vertices and edges that a user has written.
 - `simulation`: the state of one run, and what one event does to it.
-- `running`: runs a graph on the event engine, and makes a table of its events.
+- `running`: runs a graph by event scheduling, and makes a table of its events.
 - `hazards`: tries other orders of simultaneous events, to find one that changes the result.
 - `lint`: finds mistakes without a run.
-- `describing`: puts a graph into English and into diagrams, by reading its functions' source.
+- `describing`: puts a graph into English and into diagrams, by reading the source of the user's functions.
 """
 
 from worldviews.eventgraph.graph import EventGraph

@@ -5,6 +5,6 @@
 - `agreement` compares kernels over many replications.
 - `fitting` turns observed data into a model's inputs, and `validation` tests its outputs against such data.
 
-Three modules serve the others. `tasks` runs replications on workers, `journal` stores them so that an
-experiment can be resumed, and `reruns` checks that a program written in Python gives repeatable results.
+Three modules serve the others. `tasks` runs replications in parallel, `journal` stores them so that an
+experiment can be resumed, and `reruns` checks that a model written in Python gives repeatable results.
 """

@@ -4,7 +4,8 @@ A kernel lists the features that it supports by name, and `unsupported_features`
 There are two sorts of feature:
 
 - Most belong to a key. The field for `patience` declares `feature="patience"`, so a model uses that feature
-  if it sets the key. The first section of this file finds the keys that a model sets.
+  if it sets the key. The first section of this file finds the keys that a model sets, in each of its
+  *tables*, which are the parts of a model file such as `[stations.desk]`.
 - Others describe the model's structure, such as `network`. The second section has a test for each.
 
 Some features are divided into *parts*, such as `breakdown.busy` for breakdowns whose clock runs only during
@@ -35,18 +36,18 @@ class UsedKey(NamedTuple):
 
     path: KeyPath  # such as ("stations", "desk", "capacity")
     term: str  # the kind of table and the key, such as "station.capacity"
-    key: Key  # the field's declaration, which names its `feature` and any fixed `words`
+    key: Key  # the field's declaration: its `feature`, and the `words` allowed, such as "fifo" and "lifo"
     value: Any
 
     @property
     def terms(self) -> tuple[str, ...]:
-        """The `term` and, if the value is a fixed word, also a form such as "breakdown.job=scrap"."""
+        """The `term` and, if the value is one of the key's `words`, a form like "breakdown.job=scrap"."""
         return (self.term, f"{self.term}={self.value}") if self.key.words else (self.term,)
 
 
 def used_keys(model: Model) -> tuple[UsedKey, ...]:
     """Return every key that `model` sets. A key that holds a table is followed by the keys within it."""
-    return model.derived(_find_used_keys)
+    return model.derived(_find_used_keys)  # `derived` computes this once for each model
 
 
 def _find_used_keys(model: Model) -> tuple[UsedKey, ...]:
@@ -55,7 +56,7 @@ def _find_used_keys(model: Model) -> tuple[UsedKey, ...]:
 
 def _used_keys_within(value: Any, path: KeyPath) -> Iterator[UsedKey]:
     """Yield the keys set in any table that `value`, which is at `path` in the model, is or contains."""
-    # A table without a `table_name`, such as the constants of a generator, counts as a single value.
+    # A table without a `table_name`, such as the constants of a random generator, counts as a single value.
     if isinstance(value, Table) and value.table_name:
         yield from _used_keys_of_table(value, path)
     elif isinstance(value, Mapping):
@@ -71,14 +72,15 @@ def _used_keys_of_table(table: Table, path: KeyPath) -> Iterator[UsedKey]:
     model_fields = type(table).model_fields
     for name, value in vars(table).items():
         key = keys.get(name, _UNDECLARED)
+        # `implied` is the word that applies when the key is left out, so stating that word changes nothing.
         acts_as_default = value in (None, model_fields[name].default, key.implied)
         if acts_as_default:
             continue
         yield UsedKey((*path, name), f"{table.table_name}.{name}", key, value)
         for inner in _used_keys_within(value, (*path, name)):
             if isinstance(value, Duration) and not key.time:
-                # The `scale` of an arrival profile is a `Duration`, but its numbers are factors. The keys
-                # within it, such as `mean`, must therefore not be marked as times.
+                # A `Duration` is a constant or a distribution, whose keys, such as `mean`, are declared to be
+                # times. But an arrival profile's `scale` uses one for a random factor, which is no time.
                 yield inner._replace(key=replace(inner.key, time=False, sets_tick=False))
             else:
                 yield inner
@@ -104,6 +106,7 @@ def check_declared(model: Model) -> None:
 
 
 def _routes_from_stations(model: Model) -> Iterator[Routed]:
+    """Yield the tables that may send jobs on: each station, and its overrides for particular sources."""
     for station in model.stations.values():
         yield station
         yield from station.by_source.values()
@@ -138,7 +141,8 @@ _STRUCTURAL_FEATURES: dict[str, Callable[[Model], bool]] = {
     "open_end": lambda model: model.until is None,
     "sum": lambda model: _has_distribution(model, "sum"),
     "mixture": lambda model: _has_distribution(model, "mixture"),
-    # The key `shifts` declares this feature, but a model also needs it if its `ties` names the step "shift".
+    # The key `shifts` declares this feature. A model without shifts needs it too, if it mentions "shift" in
+    # `ties`, its order for simultaneous events.
     "shifts": lambda model: "shift" in model.ties,
 }
 
@@ -177,10 +181,12 @@ FEATURES = frozenset(
 
 # Parts of features
 
-# The parts of each feature, in groups. Each group is one choice that a model makes: a breakdown has a trigger
-# (calendar, busy or probability), and a fate for the interrupted job (one of `FATES`: resume, restart, ...).
-# The first part in a group is its default. A kernel that lists only "breakdown.busy" has named no fate, and
-# is taken to support "breakdown.resume". For `network`, the first group means that any part brings "line".
+# The parts of each feature, in groups. Each group is one choice that a model makes. For example, a breakdown
+# has a trigger (calendar, busy or probability), and a fate for the interrupted job (one of `FATES`).
+#
+# A kernel that lists some parts of a feature, but none from one of its groups, is taken to support the first
+# part of that group. So "breakdown.busy" alone, which names no fate, brings "breakdown.resume" with it.
+# `network` has a group with nothing but "line", so that "network.loops" alone brings "network.line".
 _PARTS: dict[str, tuple[tuple[str, ...], ...]] = {
     "network": (("line",), ("line", "branches", "loops")),
     "capacity": (("block", "lose"),),
@@ -257,10 +263,9 @@ def unsupported_features(model: Model, features: Iterable[str]) -> list[str]:
     if features == ALL_FEATURES:  # a shortcut for the usual case
         return []
     supported = expand_features(features)
-    # These are the features of which the kernel supports the whole, or at least one part.
-    partly_supported = {_feature_of(name) for name in supported}
-    missing_features = features_of(model) - partly_supported
-    missing_parts = {part for part in _parts_of(model) - supported if _feature_of(part) in partly_supported}
+    wholly_or_partly = {_feature_of(name) for name in supported}
+    missing_features = features_of(model) - wholly_or_partly
+    missing_parts = {part for part in _parts_of(model) - supported if _feature_of(part) in wholly_or_partly}
     return sorted(missing_features | missing_parts)
 
 
@@ -273,7 +278,7 @@ def _parts_of(model: Model) -> set[str]:
 
 
 def _parts_of_station(station: Station) -> Iterator[str]:
-    if when_full(station) is not None:
+    if when_full(station) is not None:  # its capacity is finite
         yield f"capacity.{station.when_full}"
     if station.discipline != "fifo":
         yield f"discipline.{station.discipline}"
@@ -292,12 +297,12 @@ def _parts_of_station(station: Station) -> Iterator[str]:
 
 
 def _parts_of_network(model: Model) -> Iterator[str]:
-    """Yield "network.loops" or "network.branches" for each route that departs from a simple line.
+    """Yield "network.loops" or "network.branches" for each route that does not keep to a simple line.
 
     In a line, jobs enter at the first station and pass through all stations in the order of the file.
     """
     line = [*model.stations, EXIT]
-    onward: dict[str, set[str]] = {EXIT: set()}
+    onward: dict[str, set[str]] = {EXIT: set()}  # where jobs can go next from each place
     for name, station in model.stations.items():
         onward[name] = set(station.destinations)
         for overrides in station.by_source.values():

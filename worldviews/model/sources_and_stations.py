@@ -10,6 +10,9 @@ A field is annotated with a `Key`, whose first argument validates the value. Its
 - `time`: the value is a time or a duration;
 - `sets_tick`: the tick, the unit in which kernels count time, must divide the value exactly.
 
+`Key.one_of` declares a key whose value is one of some fixed words. A `Duration` is a constant, a distribution
+or a *sequence*, which is a list of values that are used in turn.
+
 Once every field is valid, the base class `Table` calls `_check` for the rules that involve several keys.
 `plain_data` turns a validated value back into the form that a file has, for messages and for saving.
 """
@@ -53,7 +56,7 @@ def _route(value: Any) -> str | FrozenMap[float]:
 
 
 def _listed_time(value: Any) -> float:
-    """Validate one entry in a plain list of arrival times."""
+    """Validate one entry in a plain list of arrival times. "9:30" or "2024-05-01" gets special advice."""
     is_written_date = isinstance(value, str) and (":" in value or value.count("-") == 2)
     is_date_object = hasattr(value, "isoformat")
     if is_written_date or is_date_object:
@@ -62,7 +65,7 @@ def _listed_time(value: Any) -> float:
 
 
 def _times(value: Any) -> tuple[float, ...]:
-    """Validate a source's `times`: a sorted list, or a table that says how to read them."""
+    """Validate a source's `times`: a sorted list, or a table with a data file or dates to read."""
     read = data.read_times(value) if isinstance(value, Mapping) else value
     # What `read_times` returns is of the type `Logged`, and has been validated already.
     times = read if isinstance(read, data.Logged) else fields.array(_listed_time)(read)
@@ -113,7 +116,8 @@ def _length_of_each(lengths: float | tuple[float, ...], periods: int) -> tuple[f
 
 
 # The declarations of the keys that several tables share.
-# `balk[n]` is the probability that a job which finds n others refuses to join. The last holds for any more.
+# `balk[n]` is the probability that a job which finds n others refuses to join. The last entry holds for all
+# greater numbers too.
 _Balk = Annotated[tuple[float, ...] | None, Key(fields.array(_chance), feature="balk")]
 # A crew is a group of people whom stations share. One member is held for each service or repair.
 _Crew = Annotated[str | None, Key(fields.name, feature="crew")]
@@ -198,10 +202,11 @@ class Source(Routed):
     interarrival: Annotated[Duration | None, Key(finite_duration, time=True)] = None
     # The time of the first arrival. By default it comes after one `interarrival` gap.
     first: Annotated[float | None, Key(fields.non_negative, time=True, sets_tick=True)] = None
+    # The times of all the arrivals, in place of gaps between them.
     times: Annotated[
         tuple[float, ...] | None, Key(_times, time=True, sets_tick=True, conflicts=("interarrival", "first"))
     ] = None
-    batch: Annotated[int, Key(fields.whole(1, limits.BATCH), feature="batch")] = 1
+    batch: Annotated[int, Key(fields.whole(1, limits.BATCH), feature="batch")] = 1  # jobs per arrival
     # The most jobs that the source creates.
     limit: Annotated[int | None, Key(fields.absent_if_infinite(fields.whole(1)))] = None
     priority: Annotated[float, Key(fields.real)] = 0.0  # a lower number is more urgent
@@ -213,7 +218,8 @@ class Source(Routed):
     ] = None
     # The time after which no job arrives.
     last: Annotated[float | None, Key(fields.non_negative, feature="last", time=True, sets_tick=True)] = None
-    # Whether the jobs are part of the plant, as a supplier is. Such jobs do not keep a run going.
+    # Whether the jobs model a permanent part of the system, such as a supplier or the weather. A run that
+    # goes on until no job is left does not wait for them.
     resident: Annotated[bool, Key(fields.flag, feature="resident")] = False
 
     def _check(self) -> None:
@@ -244,12 +250,13 @@ class Source(Routed):
     @property
     def stops_by_chance(self) -> bool:
         """Whether the source stops after a number of jobs that may depend on its random draws."""
-        if self.last is not None:
+        if self.last is not None:  # the draws decide how many jobs come before that time
             return True
         if self.profile is not None:
             return not self.profile.repeat
-        # Gaps that are a sum or a mixture end when a sequence within them is used up. A plain sequence, which
-        # `runs_out`, is not a matter of chance: `jobs` counts its gaps.
+        # A duration `ends` if it is or contains a sequence that does not repeat. It `runs_out` if it is that
+        # sequence itself, and then the number of gaps is known. But a mixture of several durations, for
+        # example, uses up a sequence among them after a random number of gaps.
         gaps = self.interarrival
         return gaps is not None and gaps.ends and not gaps.runs_out
 
@@ -345,13 +352,15 @@ class Station(Routed):
     servers: Annotated[int | float, Key(fields.whole_or_infinite(limits.SERVERS), feature="multi_server")] = 1
     # The most jobs that the station holds, waiting or in service.
     capacity: Annotated[int | float, Key(_capacity, feature="capacity")] = math.inf
+    # A job that finds the station full either stays on its previous server until there is room, or is lost.
     when_full: Annotated[str, Key.one_of("block", "lose")] = "block"
     discipline: Annotated[str, Key.one_of(*DISCIPLINES, feature="discipline")] = "fifo"
     # If given, an urgent job takes the server of a less urgent job, which meets this fate.
     preempt: Annotated[str | None, Key.one_of(*FATES, feature="preempt")] = None
     patience: _Patience = None
     crew: _Crew = None
-    # The units of each pool or stock that a job takes when its service starts, and gives when it finishes.
+    # The units that a job takes when its service starts, and gives when it finishes, by the name of a pool
+    # (whose units are borrowed) or a stock (whose units are used up or made).
     take: Annotated[Mapping[str, int], Key(fields.unit_counts, conflicts=("crew", "preempt"))] = FrozenMap()
     give: Annotated[Mapping[str, int], Key(fields.unit_counts)] = FrozenMap()
     # Among stations that compete for a crew or for units, the lowest rank starts first.
@@ -385,7 +394,7 @@ class Station(Routed):
                 raise bad_value(plain_data(getattr(self, key)), problem, key)
             vars(self)["servers"] = count  # the table is frozen, so a plain assignment would raise
             is_known = True
-        if self.take and not is_known:
+        if self.take and not is_known:  # with `take`, the default of 1 server does not apply
             problem = (
                 'is missing; beside take, say how many jobs can be served at once, or "inf" for no limit'
             )
@@ -401,7 +410,7 @@ class Station(Routed):
     def _check_service_by_server(self) -> None:
         if self.service_by_server is None:
             return
-        if self.discipline == "spt":
+        if self.discipline == "spt":  # it sorts by service time, which is unknown until a job has its server
             problem = "cannot go with service_by_server, which draws no work in the queue; change one"
             raise bad_value(self.discipline, problem, "discipline")
         for source, overrides in self.by_source.items():
@@ -413,7 +422,7 @@ class Station(Routed):
         if self.capacity < self.servers < math.inf:
             problem = f"counts the jobs in service too, so it must be at least servers, {self.servers}"
             raise bad_value(self.capacity, f"{problem}; for no queue, make it {self.servers}", "capacity")
-        if self.capacity == 0:
+        if self.capacity == 0:  # only a station with inf servers gets here with 0
             problem = "counts the jobs in service too; leave it out, since inf servers have no queue"
             raise bad_value(0, problem, "capacity")
 

@@ -4,6 +4,9 @@ Begin at `Model`; most functions above it validate single keys. Each field is a 
 describes. It is annotated with a `Key`, whose first argument is the validator. `time` marks a value that is a
 time, and `feature` names what a kernel (a simulator) must support to run a model that uses the key. Once
 every field is valid, the base class `Table` calls `_check`.
+
+A `Duration` is a constant or a distribution, such as a service time. A *path* says where a value is in the
+file, as in `("stations", "desk", "service")`.
 """
 
 import json
@@ -117,7 +120,7 @@ def _refuse_fractions(percents: tuple[float, ...]) -> tuple[float, ...]:
 
 
 def _durations_in(table: Table, path: KeyPath) -> Iterator[tuple[KeyPath, Duration]]:
-    """Yield each duration in `table` with its path. A sum or a mixture is followed by its parts."""
+    """Yield each duration in `table` with its path, and then its parts if it is a sum or a mixture."""
     found: dict[KeyPath, Any] = {}
     for key, value in vars(table).items():
         if isinstance(value, Duration):
@@ -150,9 +153,11 @@ class Model(Table):
     departures: Annotated[
         int | None, Key(fields.absent_if_infinite(fields.whole(1)), feature="departures")
     ] = None
+    # The time before which no statistics are gathered.
     warmup: Annotated[float, Key(fields.non_negative, time=True)] = 0.0
-    # The next five keys ask for statistics: the share of jobs that start `within` given waits, `percentiles`,
-    # waits that include the jobs that gave up, waits by source, and figures for periods of length `every`.
+    # The next five keys ask for more statistics. `within` lists waits, and gives the share of jobs that start
+    # within each. `include_reneged` adds the waits of the jobs that gave up. `every` cuts the run into
+    # periods of that length, and gives figures for each.
     within: Annotated[tuple[float, ...], Key(_number_or_list(fields.non_negative), time=True)] = ()
     percentiles: Annotated[
         tuple[float, ...], Key(_number_or_list(_percent)), AfterValidator(_refuse_fractions)
@@ -168,8 +173,9 @@ class Model(Table):
     ticks_per_unit: Annotated[int, Key(fields.whole(1))] = 1
     ties: Annotated[tuple[str, ...], Key(_ties, feature="ties")] = DEFAULT_TIES
     jockeying: Annotated[tuple[tuple[str, ...], ...], Key(_jockeying_groups, feature="jockeying")] = ()
-    # How jobs compare queues to pick the shortest. `None` acts as "jobs", but shows that the user has not
-    # chosen, in which case a choice among unequal stations gets a warning.
+    # How jobs compare stations to pick the shortest queue: by their "jobs", or by the "excess" of jobs over
+    # servers. `None` acts as "jobs", but shows that the user has not chosen. The user is then warned if the
+    # stations differ in size.
     shortest_by: Annotated[
         str | None, Key.one_of("jobs", "excess", feature="shortest_by", implied="jobs")
     ] = None
@@ -190,7 +196,8 @@ class Model(Table):
         if keys.get("format") is not None:
             fields.validate_at("format", _format, keys["format"])
         super().__init__(**keys)
-        # Times read from data files may need a finer tick, and their rows must be matched to the arrivals.
+        # A model that reads data files needs two adjustments. The times may need a finer tick. And if the
+        # arrival times were sorted or filtered, the service times from the same rows must be treated alike.
         # The model is frozen, so the adjusted keys are written straight into its `vars`.
         durations = (duration for _, duration in self.durations())
         vars(self)["ticks_per_unit"] = ticks_needed(self.ticks_per_unit, self.sources, durations)
@@ -228,7 +235,7 @@ class Model(Table):
         return Table.__getstate__(self.__copy__())
 
     def from_file(self, file: str | None) -> Self:
-        """A copy whose messages name `file`."""
+        """Return a copy that is marked as coming from `file`, for its error messages. No file is read."""
         copy = self.model_copy()
         copy._file = file
         return copy

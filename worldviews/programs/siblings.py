@@ -1,8 +1,9 @@
-"""Lets a file of programs import the modules in its own folder, its *siblings*, as a script can.
+"""Lets a user's Python model import the modules in its own folder, its *siblings*, as a script can.
 
 Python keeps one module for each name, in `sys.modules`. But a user may load `a/shop.py` and `b/shop.py` in
-one process, and each may import the `params.py` beside it. So while one folder's code runs, modules of the
-same names from other folders, its *namesakes*, are contested out of `sys.modules`. See `Siblings.importable`.
+one process, and each may import the `params.py` beside it. So while one folder's code runs, the modules of
+the same names from other folders, its *namesakes*, are taken out of `sys.modules`. They are put back
+afterwards. `Siblings.importable` does both.
 """
 
 import pkgutil
@@ -16,7 +17,7 @@ from typing import Any
 
 # A file in the user's folder never displaces one of these modules, whatever it is called.
 _NEVER_HIDDEN = {"worldviews", "__main__", *sys.stdlib_module_names}
-_FOLDERS_OF_INSTALLED = {"site-packages", "dist-packages"}
+_INSTALL_FOLDERS = {"site-packages", "dist-packages"}
 
 
 class Siblings:
@@ -49,8 +50,8 @@ class Siblings:
         try:
             yield
         finally:
-            # Take the folder off the front of the path, but leave it at the back. A program that is called
-            # directly, outside this block, may still import from it.
+            # Take the folder off the front of the path, but leave it at the back. The user may call a
+            # function of the model outside any such block, and that function may import a sibling.
             if folder in sys.path:
                 sys.path.remove(folder)
             if folder not in sys.path:  # It may have been there before the block too.
@@ -65,12 +66,12 @@ class Siblings:
         if place is None:  # It is built in, or has not been imported at all.
             return False
         folder = Path(place).parent
-        if folder == self._folder or _FOLDERS_OF_INSTALLED.intersection(folder.parts):
+        if folder == self._folder or _INSTALL_FOLDERS.intersection(folder.parts):
             return False
         return folder.resolve() != self._folder  # It may be this folder, reached through a link.
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """It is pickled as its folder, so that a worker process uses its own `Siblings` of that folder."""
+        """Pickle only the folder, so that a worker process uses its own `Siblings` of that folder."""
         return siblings_in, (self._folder,)
 
 

@@ -1,16 +1,16 @@
 """Warns of stations, crews and pools that are given more work than they can do.
 
-A *load* is the work that comes, as a share of the most that can be done. `Traffic` underestimates the work
-and overestimates what can be done. So a warning can be trusted, but the lack of one does not prove that the
-model is stable. A *crew* is people whom stations share for services or repairs, and a *pool* is units that
-jobs borrow.
+A *crew* is people whom stations share for services or repairs, and a *pool* is units that jobs borrow. A
+*load* is the work that comes, as a share of the most that can be done. The loads come from `Traffic`, which
+solves the traffic equations. Where it is unsure, it underestimates the work and overestimates what can be
+done. So a warning can be trusted, but the lack of one does not prove that the model is stable.
 
 The work is traced through the graph of `Routing`. A *node* is one station, or several among which jobs choose
 by the lengths of their queues. A *class* is a group of sources whose jobs are treated alike, and `Rates` are
 arrival rates by node and then by class. A *component* is a loop of nodes that all lead to one another, or a
 single node on no loop.
 
-Begin at `overload_warnings`.
+Begin at `overload_warnings`. `JUST_BELOW_ONE` and `JUST_ABOVE_ONE` stand for 1, allowing for rounding errors.
 """
 
 import math
@@ -54,7 +54,8 @@ def overload_warnings(routing: Routing, holdings: Holdings) -> list[str]:
     for name, station in routing.model.stations.items():
         if any(crew in crews for crew in crews_of(station)) or any(pool in pools for pool in station.take):
             short_of_crew_or_pool.add(name)
-    # Jobs still go round a loop with an overloaded station, so that its load includes their return visits.
+    # If an overloaded station is on a loop, its load must include the jobs that come back to it. So its jobs
+    # are followed round the loop, and are dropped only where they leave the loop.
     rates = traffic.rates(stop_at=short_of_crew_or_pool, stop_after_loop_of=overloaded)
     stations = _StationWarnings(traffic, holdings, rates, overloaded)
     return [*stations.warnings(), *crews.values(), *pools.values()]
@@ -96,7 +97,7 @@ class _StationWarnings:
 
         A warning claims less about such a node, since the queue that grows may be the earlier node's.
         """
-        directly_after = []
+        directly_after: list[Node] = []  # the nodes that come next after one that holds jobs up
         for component in self._routing.components:
             inside = set(component)
             has_overload = any(not overloaded.isdisjoint(node.stations) for node in component)
@@ -105,8 +106,8 @@ class _StationWarnings:
                 if self._may_fall_behind(node, inside):
                     directly_after += [target for target in targets if target is not node]
                 elif has_overload:
-                    # Within an overloaded loop, `warnings` reports only the busiest node, which does get its
-                    # jobs. So only the nodes beyond the loop are uncertain.
+                    # The overload holds up the jobs for the nodes beyond this component. The nodes within it
+                    # are not marked, since `warnings` reports only the busiest, which is the bottleneck.
                     directly_after += [target for target in targets if target not in inside]
         return self._routing.downstream(directly_after)
 
@@ -122,7 +123,8 @@ class _StationWarnings:
         starts = []
         for node, rates in self._rates.items():
             for source in self._traffic.sources_of.get(node, ()):
-                # A source that goes on for ever without `interarrival` gaps has a Poisson arrival profile.
+                # Sources that stop do not count. Any other that has no `interarrival` has a `profile`, which
+                # gives Poisson arrivals.
                 has_random_gaps = source.interarrival is None or is_random(source.interarrival)
                 if not source.stops and (has_random_gaps or decides_by_chance(source)):
                     starts.append(node)
@@ -152,7 +154,8 @@ class _StationWarnings:
         return False
 
     def _describe_load(self, node: Node) -> str:
-        if not any(self._traffic.capacity.servers[name] for name in node.stations):
+        has_servers_in_long_run = any(self._traffic.capacity.servers[name] for name in node.stations)
+        if not has_servers_in_long_run:
             return "it is closed, and jobs keep coming"
         problem = f"the load is {_percent(self._loads[node])} of what it can serve"
         if any(station.shifts for station in self._stations(node)):
@@ -165,8 +168,8 @@ class _StationWarnings:
         """Return the most specific consequence that is certain to follow at an overloaded node."""
         stations = self._stations(node)
         if not self._traffic.may_turn_away(node):
-            # A queue is limited by its capacity, or by the size of a pool if every job in it holds a unit.
-            # The jobs that do not fit must then wait further upstream.
+            # No job is turned away, so if the queue is limited, the jobs that do not fit wait upstream. A
+            # capacity limits it. So does the size of a pool, if every job comes here holding a unit.
             holds_units = all(
                 self._holdings.surely_brings(node, job_class) for job_class in self._rates[node]
             )
@@ -183,7 +186,7 @@ class _StationWarnings:
         """Whether jobs join faster than they can leave, however long the queue is.
 
         A job may balk, or refuse to join. `balk_of` gives the probability of that for each number of jobs
-        present, and its last entry holds for all longer queues.
+        present, and its last entry holds for all longer queues. A job may also renege, or give up waiting.
         """
         classes = self._rates[node]
         most_balking = 0.0  # the highest probability of balking at a long queue
@@ -204,7 +207,8 @@ class _StationWarnings:
 
     def _surely_turns_away(self, node: Node, station: Station) -> bool:
         """Whether a long queue at `station` is certain to make some jobs leave unserved."""
-        # Even at a station that blocks when full, a job that comes straight from a source is lost.
+        # A full station either loses a job or blocks it, which leaves it waiting on its previous server. A
+        # job straight from a source (one of `arrivals`) has no such server, so it is lost in either case.
         loses_when_full = station.when_full == "lose" or node in self._traffic.arrivals
         if station.capacity < math.inf and loses_when_full:
             return True
@@ -240,7 +244,7 @@ def _overloaded_crews(traffic: Traffic, served: Rates) -> dict[str, str]:
     for node, rates in served.items():
         # Where jobs choose among stations, all of them may go to the one that needs the crew least.
         by_station = [_members_needed(traffic, name, rates) for name in node.stations]
-        for crew in by_station[0]:  # a crew that the first station does not need has a least need of 0
+        for crew in by_station[0]:  # for any other crew, the least would be the first station's 0
             least = min(members.get(crew, 0.0) for members in by_station)
             if least:
                 needed[crew] += least
@@ -278,9 +282,9 @@ def _overloaded_pools(traffic: Traffic, served: Rates, holdings: Holdings) -> di
     held = np.zeros(len(pools))  # the mean units in use, for each pool
     for node, rates in served.items():
         for job_class, rate in rates.items():
-            serving = min(traffic.capacity.cost(name, job_class).serving for name in node.stations)
-            if serving < math.inf:
-                held += rate * serving * holdings.least_in_service(node, job_class)
+            time_in_service = min(traffic.capacity.cost(name, job_class).serving for name in node.stations)
+            if time_in_service < math.inf:
+                held += rate * time_in_service * holdings.least_in_service(node, job_class)
     warnings = {}
     for (pool, size), units in zip(pools.items(), held.tolist(), strict=True):
         if units / size > JUST_ABOVE_ONE:

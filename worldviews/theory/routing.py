@@ -3,12 +3,13 @@
 Two simplifications keep the graph small in a large model:
 
 - A *node* is usually one station. But if jobs pick the shortest queue of several stations, or jockey (change
-  queues) among them, those stations together form one node, since no fixed share of jobs goes to each. A
-  station can therefore be in several nodes.
+  queues) among them, those stations together form one node, since no fixed share of jobs goes to each.
+  Nodes can overlap: if some jobs choose between A and B, and others go straight to A, A is in two nodes.
 - A *class* of jobs stands for sources that all stations treat alike. A source that some station names in its
   `by_source` table is a class of its own, with the source's name. All others form the class `OTHER_JOBS`.
 
-`Routing` is the graph. `Holdings`, at the end of the file, bounds the units that jobs carry along it.
+`Routing` is the graph. `Holdings`, at the end of the file, works out how many units of a pool, such as beds
+or pallets, a job may be holding when it comes to each node.
 """
 
 import heapq
@@ -138,7 +139,7 @@ class Routing:
 
     def _node_for(self, choices: Iterable[str]) -> Node:
         """Return the node made of the stations `choices`, and of all to which a job can jockey from them."""
-        # The key of the cache names each jockeying group by its first station, which keeps the key short.
+        # In the key of `_nodes`, the first station of a jockeying group stands for the whole group.
         firsts = frozenset(self._group_of(name)[0] for name in choices)
         if firsts not in self._nodes:
             names = (name for first in firsts for name in self._group_of(first))
@@ -153,8 +154,8 @@ class Routing:
 def _components(starts: Iterable[Node], following: Mapping[Node, Iterable[Node]]) -> list[list[Node]]:
     """Return the strongly connected components, upstream first, by Kosaraju's algorithm.
 
-    A first search orders the nodes by when it leaves them, latest first. Then, from each node in that order,
-    a search against the edges collects the nodes not yet taken, which form one component.
+    A depth-first search puts the nodes in reverse postorder. Then, from each node in that order, a search
+    along the reversed edges collects the nodes not yet seen, which form one component.
     """
     order = _postorder(starts, following, set())[::-1]
     ranks = {node: rank for rank, node in enumerate(order)}
@@ -195,7 +196,7 @@ def _postorder(starts: Iterable[Node], edges: Mapping[Node, Iterable[Node]], see
 # A number of units for each pool, in the order of the model's pools.
 Units = NDArray[np.int64]
 
-_MOST_REVISIONS = 20  # how often `Holdings._bounds` visits a node before it settles for the extreme bound
+_MOST_VISITS = 20  # how often `Holdings._bounds` visits a node before it gives up on a tight bound
 
 
 class Holdings:
@@ -247,7 +248,10 @@ class Holdings:
         return least
 
     def _units_by_station(self, tables: list[Mapping[str, int]]) -> Units:
-        """Turn each station's `take` or `give` into a row of units. Names that are not pools are ignored."""
+        """Turn each station's `take` or `give` into a row of units.
+
+        They may also name stocks. Those are ignored, since their units are used up or made, not carried.
+        """
         rows = np.zeros((len(tables), len(self._columns)), dtype=np.int64)
         for row, table in enumerate(tables):
             for unit, count in table.items():
@@ -267,15 +271,16 @@ class Holdings:
         bound, which is always safe.
         """
         brought = dict.fromkeys(self._routing.first_nodes(job_class), self._no_units)
-        revisions: Counter[Node] = Counter()
+        visits: Counter[Node] = Counter()
         pending = set(brought)
         pending_ranks = sorted(self._ranks[node] for node in pending)  # a heap, to find the most upstream
         while pending:
             node = self._order[heapq.heappop(pending_ranks)]
             pending.remove(node)
-            revisions[node] += 1
-            if revisions[node] > _MOST_REVISIONS:
+            visits[node] += 1
+            if visits[node] > _MOST_VISITS:
                 brought[node] = extreme
+            # The next two arrays have a row for each station of the node.
             in_service = np.minimum(brought[node] + self._takes[node], self._sizes)
             leaving_each_station = np.maximum(in_service - self._gives[node], 0)
             leaving = pick.reduce(leaving_each_station, axis=0)

@@ -1,5 +1,8 @@
 """The auditor, which checks that one trajectory obeys the rules of its model.
 
+A *trajectory*, or *trace*, is the records of what happened in one run, such as each arrival and each start
+of a service.
+
 Kernels that share code can be wrong together and still agree, so the auditor is written from docs/rules.md
 alone and uses no code of any kernel. It replays the records on its own copy of the model's state, and reports
 each record that the rules do not allow.
@@ -64,10 +67,11 @@ class Audit(Displayed):
         rows = [
             [format_exact(found.time), found.place, found.rule, found.problem] for found in self.violations
         ]
-        blocks: list[Block] = [
+        blocks: list[Block] = [  # A block is a paragraph or a table.
             f"FAILED: {self.records:,} records are not a run of {conditions}.",
             *waived,
-            Grid("First violations", ["time", "where", "rule", "problem"], rows, labels=4),  # all are text
+            # `labels` is the number of columns that hold text, and so are aligned to the left.
+            Grid("First violations", ["time", "where", "rule", "problem"], rows, labels=4),
         ]
         if self.violations[0].rule == "order":
             blocks.append("If the simulator orders simultaneous steps in its own way, audit it as native.")
@@ -94,11 +98,14 @@ def audit(
     events: Words | None = None,
     ignore: Words | None = None,
 ) -> Audit:
-    """Check that `trace` obeys the rules of `model`. It may be a `Trace`, other records or a CSV file.
+    """Check that `trace` obeys the rules of `model`.
+
+    `trace` is a `Trace`, any other iterable of records, or the path of a CSV file. `seed` and `until`, the
+    time at which the run ends, replace the model's own.
 
     By default the trace may come from any random numbers. With `draws=True`, every duration and route must be
-    exactly the one that the model's own random streams give. Passing a `seed` or a `replication` implies
-    `draws`.
+    exactly the one that the model's own random streams give. Passing a `seed`, or a `replication` other than
+    0, implies `draws`.
 
     With `native=True`, simultaneous steps may come in any valid order, and not only in the order of the
     rules.
@@ -106,14 +113,16 @@ def audit(
     The remaining options are waivers, which allow the trace to depart from the rules in some way:
 
     - `tolerance` is how far each time may be off, for a trace that was written with few digits.
-    - `accept` names a grade of agreement, as in `compare`. Any grade below `"identical"` implies `native`.
-    - `ignore="servers"` lets a job take any free server, and a record name none. It implies `native`.
+    - `accept` names a grade of agreement, as in `compare`. Here any grade below `"identical"`, such as
+      `"same_states"`, simply implies `native`.
+    - `ignore="servers"` lets a job take any free server, and lets a record leave out the server's number.
+      It implies `native`.
     - `events` lists the kinds of record that the trace logs. Of the kinds that the model can write, only
       `exit` may be left out. Leaving out another raises `ModelError`.
     """
     model = prepare_model(model, seed=seed, until=until)
     draws = draws or seed is not None or bool(replication)
-    names = Names.of(model)
+    names = Names.of(model)  # of its stations, its sources and the kinds of record
     waivers = Waivers.of(accept=accept, tolerance=tolerance, events=events, ignore=ignore)
     waivers.check_events(names.events)
     native = native or waivers.any_order or waivers.any_server

@@ -5,15 +5,18 @@ All the queues have these methods, and are false when no job waits:
     add(job)      put a job in, when it joins the station or is interrupted
     first()       return the job that the discipline serves next
     take()        remove that job and return it
-    discard(job)  remove a job from anywhere, because it reneges or jockeys to another station
+    discard(job)  remove a job from anywhere, because it reneges (gives up) or jockeys (changes stations)
     jobs()        return the waiting jobs in the order of service
     size()        return their number
 
-`discard` does not search for its job, since queues can be long. It only marks the job as removed. The entry
-is dropped when it reaches the front, or when about half the entries are marked and the queue is rebuilt.
+Queues can be long, so those that need `discard` do not search for the job. They only mark it as removed. Its
+entry is dropped when it reaches the front, or when about half the entries are marked and the queue is
+rebuilt.
 
-A job's `order` is a serial number that it gets on joining a station. This file also has `as_priority`, by
-which the kernels order the simultaneous events in their own queues of events.
+A job's `order` is a serial number that it gets on joining a station. A job is *interrupted* if it loses its
+server during a service, as in a breakdown. It then returns to the queue with the same `order`.
+
+This file also has `as_priority`, by which the kernels order simultaneous events in their event lists.
 """
 
 import math
@@ -44,7 +47,8 @@ def as_priority(step: int, place: int, within: int = 0) -> int:
 class JobHeap(list[tuple[float, int, Job]]):
     """A heap of jobs, sorted by a key and then by their order of joining.
 
-    Each entry is `(key, job.order, job)`. It is the base of `Queue`, and kernels also keep deadlines in it.
+    Each entry is `(key, job.order, job)`. This class is the base of `Queue`. Kernels also use it by itself,
+    for the jobs that may renege.
     """
 
     def __init__(self) -> None:
@@ -103,7 +107,7 @@ _DISCIPLINES: dict[str, Callable[[Job], float]] = {
     "lifo": lambda job: -job.order,
     "priority": lambda job: job.source.priority,
     "edd": lambda job: job.due,  # earliest due date
-    "spt": lambda job: job.left,  # shortest processing time
+    "spt": lambda job: job.left,  # shortest processing time; `left` is the service that the job still needs
 }
 
 
@@ -153,7 +157,8 @@ class FifoQueue(deque[Job]):
 
     def __init__(self) -> None:
         super().__init__()
-        # No removed job is at the front, so a queue with entries has a job.
+        # The removed jobs that are still in the deque. The front job is never one of them, so a deque that is
+        # not empty has a waiting job.
         self._removed: set[Job] = set()
 
     def add(self, job: Job) -> None:
@@ -218,12 +223,13 @@ def new_queue(station: spec.Station, *, impatient: bool, jockeys: bool) -> Queue
 
     `impatient` says whether any of its jobs can renege, and `jockeys` whether they can change stations.
     """
-    # At a station with `take`, an interrupted job keeps the units that it took from pools and stocks.
-    # It goes first, since the other jobs may be waiting for those very units.
+    # At a station with `take`, a job needs units of some resource to start, and keeps them if it is
+    # interrupted. It then goes first, since the other jobs may be waiting for those very units.
     interrupted_first = bool(station.take)
     if jockeys:
         return JockeyQueue(station.discipline, interrupted_first=interrupted_first)
-    # The end of a shift can interrupt many jobs at once, and a `FifoQueue` would search for each one's turn.
+    # Unless servers stay on to "finish" their jobs, the end of a shift can interrupt many jobs at once. A
+    # `FifoQueue` would be slow then, since it searches for each one's turn.
     shifts_interrupt = station.shifts is not None and station.shifts.job != "finish"
     if station.discipline != "fifo" or interrupted_first or shifts_interrupt:
         return Queue(station.discipline, interrupted_first=interrupted_first)

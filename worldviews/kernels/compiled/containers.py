@@ -1,4 +1,7 @@
-"""The low-level operations of compiled code, on the structs of `state`. None knows the rules of a model.
+"""The low-level operations of the compiled kernel. They know nothing of the rules of a model.
+
+These functions are compiled to machine code, and work on the C structs that `state` declares. In their
+annotations, `Array[Inline[Entry]]` is an array of the structs themselves, and a plain `Entry` is a pointer.
 
 There are four parts: talking to Python (requests, random draws and records), heaps, sets of small numbers,
 and lines of jobs. These run many times for each job, so several are written without branches: a branch that
@@ -22,14 +25,15 @@ from worldviews.kernels.compiled.state import (
 )
 from worldviews.trace.records import CHUNK
 
-# Talking to Python. Compiled code cannot allocate memory or draw random numbers, so it asks for Python
-# functions, called *handlers*, to do so. It writes records to a buffer, the *page*, from which Python takes
-# them a CHUNK at a time.
+# Talking to Python. Compiled code cannot allocate memory or draw random numbers, so it asks Python functions,
+# called *handlers*, to do so. It writes a record of each thing that happens to a buffer, the *page*, and
+# `sim.written` counts the records there. Python takes them in batches of CHUNK records.
 
 
 def ask_python(sim: Simulation, handler: int) -> None:
     """Make the loop pause after this step, so that Python can call the handler with this number."""
     request = sim.requests[sim.request_count]
+    # If the handler raises, the run keeps only the records that were written before this request.
     request.handler, request.written = handler, sim.written
     sim.request_count += 1
     sim.pause_at = 0  # The loop runs only while `written` is below this.
@@ -61,8 +65,8 @@ def write_record(sim: Simulation, event: int, station: int, server: int, source:
 def carry_over_records(sim: Simulation) -> None:
     """Start a new page, now that Python has taken the first CHUNK records of the full one.
 
-    The last step may have written a few records beyond those. They are written again at the top of the new
-    page, and their time is still `sim.now`.
+    The last step may have written a few records beyond those, which are copied to the top of the new page.
+    The clock has not moved since that step, so `write_record` gives them the same time again.
     """
     full, row, end = sim.full_page, CHUNK, sim.written
     sim.written = 0
@@ -74,8 +78,9 @@ def carry_over_records(sim: Simulation) -> None:
 
 
 # Heaps. Entries are ordered by `key`, and then by `tie_break`. The top is at position 1, and the children of
-# position n are at 2n and 2n + 1. Each entry points to a *handle* in its owner, such as a job, and the handle
-# knows the entry's position. A *sentinel* that is greater than every entry follows the last one.
+# position n are at 2n and 2n + 1. Each entry stands for an *owner*, such as a job, and points to a *handle*
+# within it. The handle has the entry's position, or 0 if there is no entry, so that an entry can be removed
+# without a search. A *sentinel* that is greater than every entry follows the last one.
 
 
 def top_owner(heap: Heap) -> Owner:
@@ -91,7 +96,7 @@ def push(sim: Simulation, heap: Heap, handle: Handle, key: float, tie_break: int
     heap.size += 1
     _make_sentinel(heap.entries[heap.size + 1])
     _sift_up(heap.entries, heap.size, handle, key, tie_break)
-    if heap.size == heap.grow_at:
+    if heap.size == heap.grow_at:  # Its array is nearly full.
         ask_python(sim, heap.grow_handler)
 
 
@@ -151,9 +156,10 @@ def _make_sentinel(entry: Entry) -> None:
     entry.key, entry.tie_break = inf, MAX_INT
 
 
-# Sets of small numbers. The numbers below 64 are the bits of `first`. Greater numbers are bits in the array
-# `words`, and `others` counts them. The array `summary` has a bit for each word that is not 0, so that the
-# lowest member is found quickly. For example, 200 is bit 8 of word 3, and it also sets bit 3 of the summary.
+# Sets of small numbers. A `BitSet` keeps its members below 64 as the bits of the field `first`. The rest are
+# bits in the array `words`, and `others` counts them. The array `summary` has a bit for each word, which is
+# set if the word is not 0, so that the lowest member is found quickly. For example, 200 = 3 × 64 + 8 is bit 8
+# of word 3, and it also sets bit 3 of the summary.
 
 # `n >> _WORD_SHIFT` is the word that holds bit n, and `n & _BIT_MASK` is its position in that word.
 _WORD_SHIFT = 6
@@ -172,7 +178,7 @@ def set_membership(bits: BitSet, number: int, is_in: bool) -> None:
         _set_membership_from_64(bits, number, is_in)
 
 
-@inline_optional
+@inline_optional  # This is seldom needed, so the compiler is not made to inline it.
 def _set_membership_from_64(bits: BitSet, number: int, is_in: bool) -> None:
     word = number >> _WORD_SHIFT
     bit = number & _BIT_MASK

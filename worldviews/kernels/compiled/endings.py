@@ -1,7 +1,8 @@
-"""Whether a compiled run ends before its `until`. The loop calls `has_ended` after each instant.
+"""Decides whether a run of the compiled kernel ends early. The loop calls `has_ended` after each instant.
 
-A run ends when enough jobs have exited. One without `until` also ends when no job is left, when no job can
-move any more, or at a deadlock. Most of this file is the search for a deadlock.
+A run ends at the model's time `until`, or when enough jobs have exited. An *open-ended* run, which has no
+`until`, also ends when no job is left, when no job can move any more, or at a deadlock. Most of this file is
+the search for a deadlock. It is compiled to machine code, so it loops over indices, and flags are 0 or 1.
 
 A job that has finished but finds its next station full is *blocked*. It keeps its server, and waits at the
 *door* of the full station. The search marks as `stuck` every station that has blocked jobs and cannot move by
@@ -9,10 +10,10 @@ itself. It then clears the mark of each station from which a job may yet leave, 
 Any that stay marked are in a deadlock. A job may leave in two ways:
 
 1. It is blocked by a station that is not stuck, which will make room in time.
-2. It jockeys to another station of its group. For that, its own station needs a large enough *lead*, which
-   is how many more jobs it has than the other, counting those at the door. The lead that is needed depends on
-   the servers on duty. With one server at each it is 2. So if A has 2 jobs and B has 1, nobody moves, unless
-   one more job can still come to A's door.
+2. It waits in the queue, and *jockeys*: it changes to the queue of another station in the same `group`. For
+   that, its station needs a large enough *lead*, which is how many more jobs it has than the other, counting
+   those at the door. The lead that is needed depends on the servers on duty. With one server at each it is 2.
+   So if A has 2 jobs and B has 1, nobody moves, unless one more job can still come to A's door.
 
 Where there is doubt, the search assumes that a job will move. `docs/rules.md` has the exact definitions.
 """
@@ -30,8 +31,10 @@ def has_ended(sim: Simulation) -> bool:
     if not sim.open_ended:
         return False
     if not sim.running_sources:
-        if not sim.customers:  # No job is left, except residents, which are part of the plant.
+        # `customers` counts the jobs in the system, except *residents*, such as a supplier that never leaves.
+        if not sim.customers:
             return True
+        # In a *stall*, jobs wait for ever for units of a pool or a stock, or for a server to come on duty.
         if (sim.can_stall or sim.can_deadlock) and _no_job_can_move(sim):
             return True
     # The search is costly, so it runs only after a step has found a station full and unable to move.
@@ -40,12 +43,14 @@ def has_ended(sim: Simulation) -> bool:
 
 def _no_job_can_move(sim: Simulation) -> bool:
     """Whether no job will ever finish, renege, start or jockey, given that all sources have stopped."""
+    # The two `patiences` together hold the timers of the jobs that will renege, or give up waiting.
     if sim.jobs_in_service or sim.near_patiences.size or sim.far_patiences.size:
         return False
     for index in range(sim.station_count):
         if _may_start_later(sim.stations[index]):
             return False
-    # Only jockeying is left. Marking every station tells `_may_jockey` that none will lose a job otherwise.
+    # Only jockeying is left. `_may_jockey` assumes that jobs may yet leave any station that is not `stuck`.
+    # Here none will, so every station is marked.
     for index in range(sim.station_count):
         sim.stations[index].stuck = 1
     for index in range(sim.station_count):
@@ -56,12 +61,13 @@ def _no_job_can_move(sim: Simulation) -> bool:
 
 
 def _may_start_later(station: Station) -> bool:
-    """Whether a job waits, can have its units, and has a server that may yet come up or on duty."""
+    """Whether a job waits, lacks no units, and has a server that may yet be repaired or come on duty."""
     return station.waiting > 0 and not queues.lacks_units(station) and not queues.is_jammed(station)
 
 
 def _is_deadlocked(sim: Simulation) -> bool:
     """Run the search, and return whether any station stays stuck."""
+    # A station is held up if it has a blocked job, and no job that is in service, can renege or can start.
     for index in range(sim.station_count):
         sim.stations[index].stuck = queues.is_held_up(sim.stations[index])
     is_any_stuck = _clear_by_unblocking(sim)
@@ -84,7 +90,7 @@ def _clear_by_unblocking(sim: Simulation) -> bool:
     count_before_pass = -1
     while stuck_count and stuck_count != count_before_pass:
         count_before_pass = stuck_count
-        # Jobs mostly flow in file order, so going backwards clears stations in series in one pass.
+        # Jobs mostly flow from earlier stations to later ones, so going backwards clears a chain in one pass.
         for from_last in range(sim.station_count):
             station = sim.stations[sim.station_count - 1 - from_last]
             if not station.stuck:
@@ -132,8 +138,8 @@ def _clear_with_jobs_to_come(sim: Simulation) -> bool:
     is_any_cleared = False
     for index in range(sim.station_count):
         station = sim.stations[index]
-        # Only a full station gains by later jobs. If it has room, they join its queue. The last to join
-        # jockeys first, so the present jobs would still stay.
+        # Later jobs help only if the station is full, so that they stay at its door. If it has room, they
+        # join its queue. The last to join is the first to jockey, so they would move, not the present jobs.
         if station.stuck and station.group and not queues.has_room(station):
             most_jobs = station.present + station.at_door + _jobs_yet_to_come(station)
             if _may_jockey(station, most_jobs):
@@ -143,17 +149,16 @@ def _clear_with_jobs_to_come(sim: Simulation) -> bool:
 
 
 def _may_jockey(origin: Station, jobs: float) -> bool:
-    """Whether a job may ever jockey from `origin`, if that station has as many as `jobs`."""
-    if not origin.group or is_empty(
-        origin.line
-    ):  # `line` has the jobs that have not started. Only they move.
+    """Whether a job may ever jockey from `origin`, if `jobs` are at that station and its door."""
+    # Only a job that has not started may jockey. Such jobs are in `line`.
+    if not origin.group or is_empty(origin.line):
         return False
     for position in range(origin.group.size):
         target = origin.group.stations[position]
         lead_needed = _least_lead_needed(origin, position)
         if target is origin or lead_needed == inf:
             continue
-        if not target.stuck:  # It may lose its jobs, which could give the origin the lead that it needs.
+        if not target.stuck:  # Its jobs may leave, which could give the origin the lead that it needs.
             return True
         if queues.has_room(target) and jobs - target.present >= lead_needed:
             return True
@@ -163,11 +168,13 @@ def _may_jockey(origin: Station, jobs: float) -> bool:
 def _least_lead_needed(origin: Station, position: int) -> float:
     """Return the least lead that makes a job jockey to the station at `position` in the origin's group.
 
-    The present shift and all later ones count. The result is inf if the target is open in none of them.
+    The servers on duty change with the shifts, and the lead with them, so this is the least over the present
+    shift and all later ones. It is inf if the target has no server on duty in any of them.
     """
     target = origin.group.stations[position]
     least = inf
-    # This is a linked list of the leads that are ever needed. Each names the last shifts in which it applies.
+    # This is a linked list of the leads that are ever needed. Each has its size in `jobs`, and the last shift
+    # of the origin and of the target in which it applies.
     lead = origin.leads[position]
     while lead:
         still_applies = _shift(origin) <= lead.origin_shift and _shift(target) <= lead.target_shift
@@ -188,7 +195,8 @@ def _shift(station: Station) -> int:
 def _mark_those_that_may_get_jobs(sim: Simulation) -> None:
     """Set `may_get_jobs` at each station that has, or may later get, a job that is not blocked for good.
 
-    The marks begin where a source leads or such a job is, and spread along the routes.
+    The marks begin at the entrances, to which sources send jobs, and at the stations that have such a job
+    now. From there they spread along the routes.
     """
     for index in range(sim.station_count):
         station = sim.stations[index]
@@ -237,8 +245,8 @@ def _jobs_yet_to_come(station: Station) -> float:
     """Return the most jobs that can come to the station's door, wait there together and add to its lead.
 
     They come from sources, or from *feeders*, which are the stations whose routes lead here. A route
-    *balances* if its jobs pick the shortest of a group of like stations. If all routes do, no station gets
-    far enough ahead for a job to jockey, so the result is 0.
+    *balances* if the group's stations are alike, and its jobs pick the shortest queue among them. If every
+    route balances, no station gets far enough ahead for a job to jockey, so the result is 0.
     """
     jobs = station.door.arrivals  # the most that the sources can send in one instant
     all_balance = station.door.arrivals_balance
@@ -246,8 +254,8 @@ def _jobs_yet_to_come(station: Station) -> float:
     while feeder:
         servers = _usable_servers(feeder.station)
         if feeder.station.may_get_jobs and servers > 0:
-            # If this station blocks, each job at its door holds a server of the feeder. If it loses jobs
-            # instead, they hold nothing, so any number can come in one instant.
+            # If `station` blocks the jobs that find it full, each holds a server of the feeder. If it turns
+            # them away instead, they hold nothing, so any number can come to its door in one instant.
             jobs += servers if station.blocks else inf
             all_balance &= feeder.balances
         feeder = feeder.next

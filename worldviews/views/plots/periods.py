@@ -25,8 +25,8 @@ if TYPE_CHECKING:
 
 _MOST_LINES = 7  # as many as there are colours
 _TITLES = {"arrived": "arrivals", "mean_busy": "jobs in service"}  # Other panels are titled by their keys.
-_NOT_PLOTTED = ("waits", "offered")  # These keys are counts of the jobs behind other statistics.
-_MOST_EDGES_WITH_TICKS = 100  # With more periods than this, matplotlib chooses the ticks.
+_NOT_PLOTTED = ("waits", "offered")  # These counts of jobs are kept only to weight the other statistics.
+_MOST_EDGES_WITH_TICKS = 100  # With more edges than this, matplotlib chooses where the ticks go.
 
 
 class _Line(NamedTuple):
@@ -55,11 +55,13 @@ def plot_periods(
 ) -> "Figure":
     """Arrivals, waits, queue and utilization in each period, with their intervals as bands.
 
-    `periods` is that of a result whose model has `every`, or several by name, such as those of a sweep.
-    By default the stations with the longest queues are drawn, as many as make seven lines.
+    Pass `result.periods`, from a model that has the key `every`. To compare variants, such as those of a
+    sweep, pass a dict of their `periods` by name. Without `stations`, the stations with the longest queues
+    are drawn: as many as fit in seven lines to a panel, and at least one.
     """
     from worldviews.views.plots import drawing
 
+    # A single `Periods` is treated as one variant without a name.
     variants = dict(periods) if isinstance(periods, Mapping) else {"": periods}
     if not variants or not all(isinstance(variant, Periods) for variant in variants.values()):
         raise bad_value(repr(periods), "must be the periods of a result whose model has every", "periods")
@@ -72,7 +74,7 @@ def plot_periods(
     keys = _keys_to_plot(list(lines.values()))
 
     figure = drawing.given_or_new_figure(figure)
-    drawing.set_height(figure, 0.9 + 1.3 * len(keys))
+    drawing.set_height(figure, 0.9 + 1.3 * len(keys))  # in inches
     panels = figure.subplots(len(keys), sharex=True)
     for axes, key in zip(panels, keys, strict=True):
         handles = [
@@ -97,7 +99,7 @@ def plot_periods(
 
 
 def _longest_queues(periods: Periods, most: int) -> list[str]:
-    """The `most` stations whose mean queues rise highest, in their own order."""
+    """Return up to `most` stations, those whose mean queues peak highest, in the order of the model."""
     peaks = {name: _Line(periods, name).values("mean_queue").max(initial=0) for name in periods.stations}
     longest = sorted(peaks, key=lambda name: -peaks[name])[:most]
     return [name for name in periods.stations if name in longest]
@@ -146,7 +148,8 @@ def _keys_to_plot(lines: list[_Line]) -> list[str]:
             continue
         if all(line.path(key) in line.periods.estimates for line in lines):
             keys.append(key)
-    # Only one of these two is plotted. Utilization is preferred, but unlimited servers have none.
+    # Utilization and the mean of busy servers say the same, so only one is plotted. Utilization is
+    # preferred, but a station with unlimited servers has none.
     has_utilization = any(np.isfinite(line.values("utilization")).any() for line in lines)
     keys.remove("mean_busy" if has_utilization else "utilization")
     return keys
@@ -165,6 +168,7 @@ def _draw_line(axes: "Axes", line: _Line, key: str, colour: str) -> "Line2D":
 
 
 def _time_label(periods: Periods, stations_shown: int) -> str:
+    """Return a label such as "time (20 replications, with 95% intervals; 7 of 9 stations)"."""
     about = "one run"
     if periods.count > 1:
         about = f"{format_count(periods.count, 'replication')}, with {percent(periods.confidence)} intervals"

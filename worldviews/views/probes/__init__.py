@@ -1,8 +1,11 @@
-"""Probes, which look inside a running kernel or program for the hand tables and the report's stepper.
+"""Probes, which look inside a running simulation so that its workings can be shown step by step.
 
-A probe runs one simulation and tells a watcher after every step, so that the watcher can read the event list,
-the time cells or the suspended processes. `base` has what all probes share, `kernels` has the probes for
-model files, and `handwritten` has those for programs, which are models written in Python.
+Two views use them: the *hand tables*, which lay out a run as a textbook's simulation by hand does, and the
+*stepper*, the part of the HTML report in which a reader steps through the kernels side by side.
+
+A probe runs one simulation and calls a watcher after every step, so that the watcher can read the kernel's
+own data, such as its event list or its suspended processes. `base` has what all probes share, `kernels` has
+the probes for model files, and `handwritten` has those for *programs*, which are models written in Python.
 """
 
 from worldviews.errors import bad_value, spelling_hint
@@ -23,13 +26,16 @@ _PROBES: dict[str, type[Probe]] = {
 def probe_of(kernel: str, *, native: bool = False, model: object = None) -> Probe:
     """Return a new probe, which is good for one run.
 
-    `kernel` names one of the four kernels or, if `model` is a `Programs`, one of its programs. Any other
-    `model` is ignored. With `native`, ties are broken in the world view's own textbook order.
+    For a model file, `kernel` names one of the four kernels, and `model` is not needed. With `native`, the
+    kernel breaks ties in its world view's own textbook order.
+
+    If `model` is a `Programs`, which is a set of programs, `kernel` names one of them. `native` is then
+    refused.
     """
     if isinstance(model, Programs):
         new_execution = model.maker(kernel, native=native)
-        execution = new_execution()
-        probe_class = PROGRAM_PROBES[execution.program.view]
+        execution = new_execution()  # one run of the program, not yet started
+        probe_class = PROGRAM_PROBES[execution.program.view]  # there is a class for each world view
         return probe_class(execution)
     name = str(kernel).strip().lower().replace("_", "-")
     if name not in _PROBES:

@@ -1,6 +1,6 @@
 """Describes a model's network of stations as JSON data, from which the report's `network.js` draws it.
 
-No positions are given, because the script places the nodes to suit the width of the reader's screen.
+No coordinates are given, because the script places the nodes to suit the width of the reader's screen.
 """
 
 import math
@@ -18,11 +18,11 @@ from worldviews.views.diagrams.words import (
 
 
 def network(model: Model) -> dict[str, Any]:
-    """Return the nodes and the edges, with the names and sizes of the crews, pools and stocks.
+    """Return the nodes and the edges, and the crews, pools and stocks that the stations share.
 
-    The nodes are the sources, the stations and the exit, in that order. A node's `rank` is its column,
-    counted from the sources on the left, and its `facts` are the lines under its name. An edge is a list of
-    the positions of its two nodes and its label.
+    The nodes are the sources, the stations and the exit, in that order. A node's `rank` is its distance from
+    the sources, and its `facts` are the lines of text under its name. An edge is `[tail, head, label]`, where
+    jobs go from `nodes[tail]` to `nodes[head]`.
     """
     depth = station_depths(model)
     nodes: list[dict[str, Any]] = []
@@ -34,7 +34,7 @@ def network(model: Model) -> dict[str, Any]:
                 "kind": "station",
                 "name": name,
                 "facts": _facts(model, name),
-                "index": index,  # The stepper lists the states of the stations in this order.
+                "index": index,  # The page looks up the station's state at each step by this.
                 "servers": None if station.servers == math.inf else station.servers,  # JSON has no `inf`.
                 "rank": depth[name],
             }
@@ -53,7 +53,7 @@ def network(model: Model) -> dict[str, Any]:
 
 
 def _facts(model: Model, name: str) -> list[str]:
-    """The lines under a station's name."""
+    """Return the lines under a station's name, such as `["lasts 5", "2 servers, holds 4"]`."""
     station = model.stations[name]
     traits = station_facts(station)
     if any(name in group and len(group) > 1 for group in model.jockeying):  # Jobs may change queues here.
@@ -65,9 +65,10 @@ def _facts(model: Model, name: str) -> list[str]:
 
 
 def _edges(model: Model) -> dict[tuple[int, int], list[str]]:
-    """Return the labels of each edge, keyed by the positions of its tail and its head among the nodes.
+    """Return the labels of each edge, keyed by `(tail, head)`.
 
-    An edge has several labels if the jobs of different sources take it with different probabilities.
+    An edge has several labels if the jobs of different sources take it by routes of their own, as in
+    "parts: 30%" and "others: 10%".
     """
     # The sources are the first nodes, so the numbers of the stations and the exit begin after theirs.
     numbers = {name: number for number, name in enumerate([*model.stations, EXIT], len(model.sources))}

@@ -39,7 +39,8 @@ YIELDS_OR_AWAITS = inspect.CO_GENERATOR | inspect.CO_COROUTINE | inspect.CO_ASYN
 Routine = Callable[[Any], object]
 # A stop condition is tested at the end of each instant, and ends the run by returning true.
 Stop = Callable[[], object]
-# A driver is called as `driver(advance, until, stop)`, where `advance(time, stop)` runs on through a time.
+# A driver takes over `Engine.run`, so that it can pause on the way. It is called as
+# `driver(advance, until, stop)`, and each `advance(time, stop)` runs the model up to and including `time`.
 Driver = Callable[[Callable[..., None], float | None, Stop | None], None]
 # A tie-breaker is given the tied steps in the model's order, and returns the position of the one to take.
 TieBreaker = Callable[[list[Any]], int]
@@ -128,7 +129,10 @@ class Engine:
         self._batches_in_instant = 0  # how many whole batches have run since the clock last moved
 
     def run(self, until: float | None = None, stop: Stop | None = None) -> None:
-        """Run through time `until`, or until nothing is due, `stop()` holds as an instant ends, or `halt`.
+        """Run up to and including the time `until`.
+
+        The run ends sooner if nothing more is due, if `stop()` is true at the end of an instant, or if the
+        model calls `halt`.
 
         Afterwards `now` is `until`, unless there is none or the run was stopped or halted. It is then the
         time of the last step. Another call runs on from there.
@@ -171,7 +175,7 @@ class Engine:
     # Running
 
     def _advance(self, until: float | None, stop: Stop | None = None) -> None:
-        """Run through the time `until`. `run` calls this once, but a driver may call it many times."""
+        """Run up to and including `until`. `run` calls this once, but a driver may call it many times."""
         end = checked_until(until, self.now)
         self._running = True
         self.halted = False

@@ -53,7 +53,8 @@ from worldviews.engines.processes.ties import reorder_timers
 from worldviews.errors import ModelError, SimulationError
 from worldviews.stats.returned import describe_deadlock
 
-# A hold's priority is added to `HOLD`. This limit keeps the sum after SimPy's events and before the grants.
+# SimPy runs the events of an instant by priority. That of a hold is `HOLD` plus the priority that the model
+# gives. This limit keeps every hold after SimPy's own events, and before resources grant their requests.
 _MOST_PRIORITY = 10**9
 # SimPy's queue holds (time, priority, serial number, event). This stands for the first entry of an empty one.
 _NOTHING_DUE: Any = (NEVER, 0, 0, None)
@@ -164,9 +165,9 @@ class ProcessEngine(Engine):
     def deadlock(self) -> list[Waiting]:
         """The entries of `waiting` for the processes that are deadlocked.
 
-        Those wait for one another's units or for one another to end, or are queued behind processes that do.
-        Once nothing is due, a process that nothing can wake also counts if another waits for it or its units,
-        and so does that other.
+        Such processes wait for resources that the others hold, or for the others to end, or are queued behind
+        processes that do. Once nothing is due, no cycle is needed: if nothing can wake process A, and B waits
+        for A to end or to release a resource, then both are deadlocked.
         """
         if self._deadlock_at_close is not None:
             return self._deadlock_at_close
@@ -179,7 +180,7 @@ class ProcessEngine(Engine):
         return simpy.Process(self.env, life)
 
     def signal(self, priority: int, answer: Callable[[], object]) -> Signal:
-        """A new signal. Once sent, it calls `answer` later in the same instant, at `priority`."""
+        """A new signal. Its `send` has `answer` called later in the same instant, at `priority`."""
         if self._monitor is not None:
             answer = self._monitor.reporting_answer(answer)
         return Signal(self.env, priority, answer)
@@ -202,8 +203,8 @@ class ProcessEngine(Engine):
         try:
             super().run(until, stop)
         except BaseException as error:
-            # A failed run closes the engine too. But a call has run nothing if it had bad arguments, or if it
-            # came from inside the model, in which case the outer run is still going.
+            # A run that fails must free the stacks too. But the engine stays open if the call was refused
+            # before anything ran: for a bad argument, or because the model called `run` during a run.
             had_bad_arguments = isinstance(error, ModelError) and not isinstance(error, SimulationError)
             has_run = not had_bad_arguments and not self._running
             if has_run and self._processes.have_stacks():

@@ -185,12 +185,12 @@ class Journal:
 
 
 def _fixed_settings(model: Runnable) -> dict[str, Any]:
-    """Return a variant's settings as nested dicts, without the statistics that may change on resuming."""
+    """Return the settings of a variant that must be the same on resuming, as nested dicts."""
     if not isinstance(model, Model):
         return model.to_dict()
     keys = model.replace(**dict.fromkeys(_STATISTICS_KEYS, None)).to_dict()  # `None` takes a key out
-    # A model gets `ticks_per_unit` automatically when it reads times from a log, but older journals lack that
-    # key. Leave it out where it has no effect on the run, so that those journals still match.
+    # A model that reads its times from a log gets the key `ticks_per_unit` automatically, to keep those times
+    # exact. Older journals lack the key, so leave it out where it has no effect, and they will still match.
     if not uses_ticks_per_unit(model):
         keys.pop("ticks_per_unit", None)
     return keys
@@ -254,7 +254,7 @@ def _changes(before: dict[str, Any], now: dict[str, Any]) -> Iterator[str]:
         # The user probably did not write this key (see `_fixed_settings`), so it gets a message of its own.
         if "ticks_per_unit" in new and "ticks_per_unit" not in old:
             yield "its runs did not keep logged times exact (ticks_per_unit), so their ties may differ"
-        for change in _changed_keys(old, new, keys=new | old):
+        for change in _changed_keys(old, new, keys=new | old):  # the keys that either has
             yield f"the model has changed: {change}"
         if list(old) != list(new):
             yield "the model has changed: its tables are in another order"

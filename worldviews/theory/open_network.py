@@ -151,9 +151,8 @@ def _arrival_rates(network: Network, names: list[str]) -> dict[str, dict[str, fl
     sources = {source for name in names for source in network.visitors[name]}
     with_own_route: set[str] = set()
     for name in names:
-        with_own_route.update(
-            source for source, keys in model.stations[name].by_source.items() if keys.has_route
-        )
+        overrides = model.stations[name].by_source
+        with_own_route.update(source for source, override in overrides.items() if override.has_route)
 
     # The sources that follow the stations' ordinary routes have the same routing matrix, so their equations
     # are solved together. A source with its own route at some station is solved alone.
@@ -326,7 +325,8 @@ def _solve_birth_death(network: Network, name: str, classes: Mapping[str, JobCla
     occupancy = formulas.birth_death(
         load, max_in_service(station), station.capacity, balk or (0.0,), impatience
     )
-    # `served`, `lost`, `balked` and `reneged` are probabilities for an arrival. `None` means too many states.
+    # `occupancy` is `None` if the chain has too many states. Its `served`, `lost`, `balked` and `reneged` are
+    # the probabilities of each outcome for an arrival.
     if occupancy is not None and not occupancy.served and occupancy.balked == 1:
         raise NotExactError((*path, "balk"), "every job balks, so there is nothing to solve")
     if occupancy is None or not occupancy.served:
@@ -334,8 +334,10 @@ def _solve_birth_death(network: Network, name: str, classes: Mapping[str, JobCla
             (*path, "capacity") if has_capacity else path, "gives too many states to compute with"
         )
 
-    # Little's law, on the jobs that are served, gives their wait.
-    wait = (occupancy.queue - occupancy.reneging_queue) / (total_rate * occupancy.served)
+    # `queue` is the mean number of jobs waiting, and `reneging_queue` the part of it that will renege.
+    # Little's law, applied to the rest, gives the wait of the jobs that are served.
+    queue_of_served = occupancy.queue - occupancy.reneging_queue
+    wait = queue_of_served / (total_rate * occupancy.served)
     flows = {}
     for source, (rate, work) in classes.items():
         flows[source] = Flow(
@@ -346,7 +348,7 @@ def _solve_birth_death(network: Network, name: str, classes: Mapping[str, JobCla
             reneging_queue=occupancy.reneging_queue * rate / total_rate,
         )
     kind = _kendall_notation(network, name)
-    unserved = {}
+    unserved = {}  # the probability of each way in which an arrival can leave without service
     if has_capacity:
         kind += f"/{station.capacity}"
         unserved["lost"] = occupancy.lost
@@ -392,7 +394,7 @@ def _some_leave_unserved(network: Network, name: str) -> bool:
 
 
 def _check_stable(name: str, load: float) -> None:
-    """Refuse a station unless its `load`, the work that arrives over the work that it can do, is below 1."""
+    """Refuse a station unless `load` is below 1. Here that is the load for each server, its utilisation."""
     if not load < formulas.JUST_BELOW_ONE:  # written so that NaN is refused too
         problem = f"its load is {format_value(load)}, not below 1, so its queue has no long-run mean"
         raise NotExactError(("stations", name), problem)

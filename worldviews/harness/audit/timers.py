@@ -81,7 +81,8 @@ class Timers:
         self.now = 0.0  # the present time in ticks
         self._ticks_per_unit = float(1 / self.clock.unit)
         self._tolerance = tolerance * self._ticks_per_unit
-        # If every time of the run is a whole number of ticks, a time that is whole has not been rounded.
+        # In some models every time is a whole number of ticks. A record whose time is a whole tick is then
+        # taken to be accurate, and gets no margin for rounding.
         has_whole_times = self.clock.rounds or _has_only_whole_times(model, self.clock)
         self._trusts_whole_ticks = has_whole_times and not tolerance
         # The model's `ties` orders the steps that are due together. Reneging always comes after them.
@@ -105,7 +106,8 @@ class Timers:
         self.now = self._to_ticks(time)
         overdue = self._take_overdue()
         if self.exact and self._pending and self.may_be_due(self._pending[0]):
-            # Converting the record's time may have rounded it, whereas the due timer has the true tick.
+            # Converting the record's time to ticks may have rounded it. The timer that is due has the exact
+            # value, and the timers that are set next must count from that.
             self.now = self._pending[0].latest
         return overdue
 
@@ -148,9 +150,9 @@ class Timers:
 
     def time_left(self, timer: Timer) -> Bounds:
         margin = self.margin(self.now)
-        return Bounds(
-            max(timer.earliest - self.now - margin, 0.0), max(timer.latest - self.now + margin, 0.0)
-        )
+        least = timer.earliest - self.now - margin
+        most = timer.latest - self.now + margin
+        return Bounds(max(least, 0.0), max(most, 0.0))
 
     def set(
         self, step: str, owner: Any, tie_break: tuple[int, int], duration: Bounds, since: float | None = None
@@ -197,7 +199,8 @@ class Timers:
         high = self.clock.time(max(timer.latest, 0.0))
         if low == high:
             return f"at {format_exact(low)}"
-        # Bounds that differ only by the margins for rounding would look equal in the six digits used below.
+        # Bounds within a millionth of each other, as the margins for rounding leave them, would look equal in
+        # the six digits used below.
         if high - low < 100 * _RELATIVE_ROUNDING * high:
             return f"at {(low + high) / 2:.8g}"
         if high == math.inf:
@@ -217,10 +220,10 @@ def _has_only_whole_times(model: Model, clock: Clock) -> bool:
     for source in model.sources.values():
         if source.profile:
             return False  # a profile's arrivals come at continuous random times
-        times += source.times or [source.first or 0.0]
+        times += source.times or [source.first or 0.0]  # its listed arrivals, or the time of its first
     for station in model.stations.values():
         if station.breakdown and station.breakdown.probability:
             return False  # such a failure comes at a random point of the service
         if station.shifts:
-            times += station.shifts.periods
+            times += station.shifts.periods  # the lengths of the shifts
     return all(time == math.inf or clock.ticks(time).is_integer() for time in times)

@@ -1,6 +1,7 @@
 """The kernel that runs a model by event scheduling in machine code.
 
-It shares no bookkeeping with the other kernels, so a comparison with them also checks what they share.
+The other kernels share their code for jobs, queues and servers. This one uses none of it, so comparing it
+with them can reveal a fault that they all have in common.
 
 Three modules are ordinary Python. `kernel` is the entry point, which calls the compiled loop and takes its
 records. `building` lays a model out as the C structs that `state` declares, and `supplies` gives those

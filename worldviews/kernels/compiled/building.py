@@ -11,8 +11,12 @@ structs and explains their fields. Two things about them matter throughout:
 The compiled loop cannot allocate or raise. It asks Python to call a function that `supplies.register` has
 given a number, and the fields named `..._handler` hold those numbers.
 
-A *feed* is the object that keeps a `buffer` of random draws filled for one purpose. `supplies.feed` finds it
-by the kind of draw and a path in the model, such as `"durations", "stations", "cut", "service"`.
+A *stream* is a struct that buffers the random draws for one purpose. A *feed* is the Python object that keeps
+a stream, its `buffer`, filled. `supplies.feed` finds it by the kind of draw and a path in the model, such as
+`"durations", "stations", "cut", "service"`.
+
+A *store* is a pool or a stock, from which jobs take units. A job that finds a station full waits at its
+*door*. Waiting jobs *jockey* (change queues) between the stations of a *group*.
 """
 
 import sys
@@ -169,8 +173,9 @@ class _Builder:
         self.add_containers(sim)
         if self.stores:
             self.add_takers(sim)
-        # A run whose jobs seem stuck must not end if one of them may yet jockey to another queue.
-        # The loop tells that from the leads and the doors.
+        # A run whose jobs seem stuck must not end if one of them may yet jockey to another queue. To judge
+        # that, the loop needs to know how far a queue must lead another for a job to move, and how many more
+        # jobs can come to its door.
         if sim.can_deadlock or sim.can_stall:
             for names in model.jockeying:
                 self.add_leads(names)
@@ -179,7 +184,7 @@ class _Builder:
         return sim
 
     def add_containers(self, sim: state.Simulation) -> None:
-        """Allocate the simulation's tree of timers, its heaps and sets, and its first blank jobs."""
+        """Allocate the tournament tree that finds the next timer, the heaps and sets, and some blank jobs."""
         supplies = self.supplies
         supplies.make_tournament(sim, self.timers_in_firing_order())
         supplies.make_heap(sim.near_patiences)
@@ -190,7 +195,7 @@ class _Builder:
         supplies.make_set(sim.start_candidates, len(self.stations))
         supplies.make_set(sim.preempt_candidates, len(self.stations))
         supplies.make_set(sim.lose_candidates, len(self.stations))
-        supplies.make_set(sim.jockey_candidates, len(self.stations))  # There are fewer groups than stations.
+        supplies.make_set(sim.jockey_candidates, len(self.stations))  # Groups never outnumber stations.
         supplies.make_set(sim.repair_candidates, len(self.crews))
         supplies.make_set(sim.crew_start_candidates, len(self.crews))
         supplies.add_spare_jobs(sim)
@@ -244,8 +249,9 @@ class _Builder:
     def add_leads(self, group: tuple[str, ...]) -> None:
         """Tell each station of a group what *leads* over each other station make one of its jobs jockey.
 
-        A lead is how many more jobs one station has than another. The lead that is needed depends on the
-        servers on duty, and so only on the *timetables* of the two stations.
+        A lead is how many more jobs one station has than another. The lead that is needed varies with the
+        servers on duty, so a pair of stations has a list of them. The list depends only on the *timetables*
+        of the two, which say how many servers are on duty at each time.
         """
         timetables = self.model.derived(Timetables)
         timetable_of = timetables.number  # a number for each station, which is the same for equal timetables
@@ -262,7 +268,7 @@ class _Builder:
             self.stations[name].set(leads=arrays[timetable_of[name]])
 
     def add_doors(self) -> None:
-        """Record the routes, which tell how many jobs may yet come to wait at a full station's *door*."""
+        """Record the routes, which tell how many jobs may yet come to wait at a full station's door."""
         doors = self.model.derived(Doors)
         for name, station in self.stations.items():
             onward = [self.stations[place] for place in doors.onward[name]]
@@ -275,7 +281,10 @@ class _Builder:
             self.stations[name].set(door=self.make_door(door))
 
     def make_door(self, door: Door) -> state.Door:
-        """Copy `door` to structs. Its *feeders*, the stations that lead to it, become a linked list."""
+        """Copy `door` to structs. Its *feeders*, the stations that send jobs to it, become a linked list.
+
+        Jobs *balance* if they pick the shortest of a group of like stations, and so never make a job jockey.
+        """
         first = None
         for feeder in door.feeders:
             station = self.stations[feeder.name]
@@ -384,7 +393,7 @@ class _Builder:
             self.add_shifts(station, name, table.shifts)
         servers = self.add_servers(station, table)
         if table.service_by_server is not None:
-            station.draws_at_start = True
+            station.draws_at_start = True  # A job cannot draw its service time until it has a server.
             for index, server in enumerate(servers):
                 server.set(services=self.duration_stream("stations", name, "service_by_server", index))
         if table.breakdown is not None:
@@ -394,7 +403,8 @@ class _Builder:
         """Set up the lines and the heaps that hold the station's jobs."""
         for line in (station.line, station.blocked_at_door, station.unblocked_at_door):
             # A line is a circular list whose head is a dummy job, so in an empty line the head points to
-            # itself. Its `order` makes it lose when the fronts of two lines are compared for who came first.
+            # itself. Jobs are numbered by `order` as they come. The head gets the highest number, so that an
+            # empty line is never chosen when two lines are compared for the job that came first.
             line.set(next=line, previous=line, order=state.MAX_INT)
         self.supplies.make_heap(station.sorted_jobs)
         if table.take:

@@ -14,7 +14,9 @@ by their `index`, and a station's `idle` servers, each as its number less 1. The
 entry is the job, server, station or source that it stands for.
 
 A job that finds a station full waits at its *door*, and is *blocked* if it keeps its last server meanwhile.
-A station's *excess* is its jobs less its servers on duty. Times are in ticks.
+The members of a *crew* are shared by stations, for services or repairs. *Units* are what a job takes from a
+pool or a stock in order to start. Waiting jobs *jockey* (change queues) between the stations of a *group*,
+which are compared by their *excess*: their jobs less their servers on duty. Times are in ticks.
 """
 
 from worldviews.jit.structs import NULL
@@ -200,7 +202,8 @@ def finish(sim: Simulation, server: Server) -> None:
     # Move the job.
     if not target:
         moves.record(sim, EXIT, station, NO_SERVER, job)
-        if not job.source.resident:  # A resident is part of the plant, and its exit is no departure.
+        # A run may end after a number of departures. Resident jobs, such as suppliers, do not count.
+        if not job.source.resident:
             sim.exits_left -= 1
         moves.leave_system(sim, job)
     elif balks:
@@ -289,7 +292,8 @@ def shift(sim: Simulation, station: Station) -> None:
     """One server comes on duty or goes off.
 
     A change of shift takes one call for each server, so that the loop can pause between them. The timer stays
-    due until the last. From 2 servers on duty to 5, `changed` runs from 2 up to `last_to_change`, which is 5.
+    due until the last. The servers numbered above `changed`, up to `last_to_change`, have yet to change. To
+    go from 2 on duty to 5, or from 5 to 2, these two start as 2 and 5, and servers 3, 4 and 5 change in turn.
     """
     shifts = station.shifts
     if shifts.changed == shifts.last_to_change:
@@ -405,7 +409,7 @@ def grant_units(sim: Simulation) -> Station:
 
 
 def preempt(sim: Simulation, station: Station) -> None:
-    """The next job in the queue takes the server of a job with a higher priority number."""
+    """The next job in the queue takes the server of a less urgent job. Priority 0 is the most urgent."""
     if station.waiting and station.preemptable_jobs.size:
         least_urgent = top_owner(station.preemptable_jobs).job
         if queues.next_job(station).source.priority < least_urgent.source.priority:
@@ -463,10 +467,10 @@ def jockey(sim: Simulation, group: Group) -> None:
 
 
 def _excess_as_origin(station: Station) -> int:
-    """Return the station's excess, as it counts for a job that would jockey away."""
+    """Return the station's excess, or -MAX_INT if none of its jobs can move, or MAX_INT if it is closed."""
     if is_empty(station.line):  # `line` has the jobs that have not started. Only they move.
         return -MAX_INT
-    # A job leaves a station with no server on duty for any open one.
+    # A station is closed if it has no server on duty. Its jobs then move to any open station.
     return MAX_INT if queues.is_closed(station) else queues.excess(station)
 
 

@@ -4,9 +4,9 @@ In this notation every entity goes round a closed cycle, in which activities (bo
 (ovals). A job goes from "outside" through `arrive`, `queue` and `serve`, and back outside. A server goes from
 `idle` to `serve` and back. Crew members, and the units of pools and stocks, have cycles too.
 
-Begin at `activity_cycle`. A node is identified by a `NodeKey` of its kind and its place, and adding it again
-does nothing. The `kind` of an edge chooses its stroke, as `_LEGEND` explains: "server" is thick, "crew" is
-dotted, and "broken" is dashed.
+Begin at `activity_cycle`. A node is identified by a key such as `NodeKey("queue", "teller")`, and adding it
+again does nothing. The `kind` of an edge chooses its stroke, as `_LEGEND` explains: "server" is thick, "crew"
+is dotted, and "broken" is dashed.
 """
 
 from collections.abc import Hashable
@@ -48,8 +48,8 @@ _LEGEND = (
     "are the exceptions to a job's way."
 )
 _OUTSIDE = NodeKey("outside")
-# These place each kind of node. The picture begins with the rows of `_ROWS_AT_TOP`. Then each station has a
-# band of rows, in the order in which jobs reach it. The row -1 is just before the station's band.
+# These give the row of each kind of node. The picture begins with the rows of `_ROWS_AT_TOP`. Then comes a
+# band of rows for each station, in the order in which jobs reach them. The row -1 is just before the band.
 _ROWS_AT_TOP = {"outside": 0, "gate": 0, "arrive": 1}
 _ROWS_IN_BAND = {
     "off": -1,
@@ -160,7 +160,8 @@ def _add_cycle(diagram: Diagram, activity: Hashable, queue: Hashable, kind: str)
 
 def _add_crew(diagram: Diagram, model: Model, activity: Hashable, crew: str) -> None:
     members = count_phrase(model.crews[crew], "member")
-    free = diagram._node(NodeKey("crew", crew, of_crew=True), "oval", f"free {crew}", members)
+    key = NodeKey("crew", crew, of_crew=True)  # The flag tells a crew from a station with the same name.
+    free = diagram._node(key, "oval", f"free {crew}", members)
     _add_cycle(diagram, activity, free, "crew")
 
 
@@ -171,7 +172,7 @@ def _add_units(diagram: Diagram, model: Model, name: str, station: Station) -> N
         diagram._edge(_store_node(diagram, model, store), serve, f"take {amount:,}", kind="crew")
     for store, amount in station.give.items():
         diagram._edge(serve, _store_node(diagram, model, store), f"give {amount:,}", kind="crew")
-    # A job that exits gives back whatever it still holds. `derived` calls the function once for each model.
+    # A job that exits gives back whatever it still holds. `derived` caches the function's result.
     for pool in model.derived(_pools_held_at_exit).get(name, ()):
         diagram._edge(serve, _store_node(diagram, model, pool), "on exit", kind="crew")
 
@@ -188,7 +189,8 @@ def _pools_held_at_exit(model: Model) -> dict[str, list[str]]:
     """For each station, the pools of which a job may still hold some when it exits from there."""
     held: dict[str, list[str]] = {name: [] for name in model.stations}
     for pool, source in product(model.pools, model.sources):
-        for name, most_held in units_held(model, source, pool, max).items():
+        most_held_in_service = units_held(model, source, pool, pick=max)  # by station, over all routes there
+        for name, most_held in most_held_in_service.items():
             station = model.stations[name]
             keeps_some = most_held > station.give.get(pool, 0)
             exits = EXIT in station.route_of(source).destinations

@@ -1,7 +1,7 @@
 """Describes a model in plain English, for `describe` and for the report.
 
-Begin at `english_paragraphs`. Below it, the functions that yield give whole sentences, and the small ones
-that return a string give a phrase for such a sentence.
+Begin at `english_paragraphs`. The functions named `..._sentences` yield the sentences of a paragraph, and the
+small ones above them make phrases for those sentences.
 """
 
 import math
@@ -25,7 +25,7 @@ from worldviews.views.diagrams.words import (
     unit_phrases,
 )
 
-_MOST_LISTED = 24  # A list shows this many values, so that the hours of a day fit.
+_MOST_LISTED = 24  # A list shows at most this many values, which is enough for the hours of a day.
 _EXCESS_PARAGRAPH = (
     "A station's excess is its jobs less its servers on duty. A job that picks the least excess "
     "prefers an open station to a closed one, and then one with room to a full one."

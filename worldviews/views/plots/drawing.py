@@ -5,7 +5,8 @@ figure that it is given, lays the plot out for that width, and sets the height. 
 the report call them. The helpers at the top are shared with the other plots of this package.
 
 `series` divides the plotted time into `BINS` equal bins. A short run is drawn exactly. A long run is drawn by
-*intervals*, each of which joins a few bins.
+*intervals*, each of which joins a few bins. Either way, a curve is drawn from its `Outline`, a step line that
+has the height `heights[n]` from `edges[n]` to `edges[n + 1]`.
 
 Sizes of figures are in inches, and widths of lines in points. A user's name is always set with
 `parse_math=False`, since matplotlib would otherwise take a dollar sign in it for the start of a formula.
@@ -48,7 +49,7 @@ _STATE_COLOURS = {SERVING: "#004488", BLOCKED: "#DDAA33", DOWN: "#BB5566", IDLE:
 _OFF_DUTY: dict[str, Any] = {"facecolor": "white", "edgecolor": "#a3adb8", "hatch": "////", "linewidth": 0}
 _GRID_COLOUR = "#e4e8ec"
 _LINE_STYLES: tuple[Any, ...] = ("-", "-", "-", (0, (3, 1.5)))  # The fourth line is dashed.
-_WIDEST_PHONE_FIGURE = 5.5
+_WIDEST_PHONE_FIGURE = 5.5  # A figure up to this width is laid out for a phone.
 
 _TEXT_LINE_INCHES = 0.18  # the height of a line of text
 # This many letters fit for each inch of a figure's width. An axis or a panel is narrower than the figure.
@@ -65,8 +66,8 @@ _DENSE_WIDTH_STEP = 0.3
 
 _BAR_HEIGHT = 0.8  # as a fraction of the distance between two rows
 _FEW_SERVERS = 8  # Up to this many servers get taller rows and finer intervals.
-_MOST_EXACT_SPANS = _FEW_SERVERS * BINS
-_OUTLINED_SERVICES_PER_INCH = 12
+_MOST_EXACT_SPANS = _FEW_SERVERS * BINS  # A Gantt chart with more changes of state is drawn by intervals.
+_BORDERED_SERVICES_PER_INCH = 12  # Services that lie closer than this get no white borders between them.
 # However short a blocking or a breakdown is, it gets this share of its interval, so that it can be seen.
 _LEAST_SHARE = 0.12
 _JOBS_WAITING = "jobs waiting"
@@ -162,7 +163,7 @@ def _round_ticks(most: int, *, integer: bool = False) -> MaxNLocator:
 
 
 class _Line(NamedTuple):
-    """One entry of the legend. It has an outline, which is a step line to draw, for each panel."""
+    """One entry of the legend, with its outline in each panel."""
 
     colour: str
     outlines: list[Outline]
@@ -302,7 +303,7 @@ def gantt(figure: Figure, servers: ServerRows) -> None:
     axes.barh(range(len(rows)), length, _BAR_HEIGHT, servers.start, color=_STATE_COLOURS[IDLE])
     if is_exact:
         for y, spans in enumerate(kept_spans):
-            _draw_spans(axes, y, spans, most_outlined=_OUTLINED_SERVICES_PER_INCH * figure.get_figwidth())
+            _draw_spans(axes, y, spans, most_bordered=_BORDERED_SERVICES_PER_INCH * figure.get_figwidth())
     else:
         bins_per_interval = 2 if few_servers else 4
         edges = np.linspace(servers.start, servers.end, BINS + 1)[::bins_per_interval]
@@ -325,8 +326,8 @@ def gantt(figure: Figure, servers: ServerRows) -> None:
     add_legend(figure, list(patches.values()), list(patches))
 
 
-def _draw_spans(axes: Axes, y: int, spans: list[Span], most_outlined: float) -> None:
-    """Draw the spans of the server in row `y`. With fewer services than `most_outlined`, each is outlined."""
+def _draw_spans(axes: Axes, y: int, spans: list[Span], most_bordered: float) -> None:
+    """Draw the spans of the server in row `y`. If under `most_bordered`, its services get borders."""
 
     def starts_and_lengths(state: int) -> list[tuple[float, float]]:
         return [(span.since, span.until - span.since) for span in spans if span.state == state]
@@ -334,11 +335,11 @@ def _draw_spans(axes: Axes, y: int, spans: list[Span], most_outlined: float) -> 
     band = (y - _BAR_HEIGHT / 2, _BAR_HEIGHT)
     services = starts_and_lengths(SERVING)
     colour = _STATE_COLOURS[SERVING]
-    if len(services) < most_outlined:  # White outlines tell one job from the next.
+    if len(services) < most_bordered:  # White borders tell one job from the next.
         axes.broken_barh(services, band, facecolor=colour, edgecolor="white", linewidth=0.6)
     else:
         axes.broken_barh(services, band, facecolor=colour, edgecolor=colour, linewidth=0)
-    for state in (BLOCKED, DOWN):  # An outline in its own colour keeps a very short span visible.
+    for state in (BLOCKED, DOWN):  # A border in its own colour keeps a very short span visible.
         colour = _STATE_COLOURS[state]
         axes.broken_barh(starts_and_lengths(state), band, facecolor=colour, edgecolor=colour, linewidth=0.6)
     if off_duty := starts_and_lengths(OFF):
@@ -453,11 +454,11 @@ def work(figure: Figure, costs: Mapping[str, Mapping[str, int]], colours: Colour
     axes.set_yticks(range(len(largest)), [_on_two_lines(kind) for kind in largest])
     axes.set_ylim(len(largest) - 0.5, -0.5)
     axes.set_xticks([0, 50, 100])
-    # The axis goes beyond 100% to make room for the counts. A digit takes about 14% of an axis that is one
-    # inch long, and the labels on the left take about two inches of the figure.
-    longest_count = len(f"{max(largest.values()):,}")
+    # The axis goes beyond 100% to make room for the counts. Each character is allowed 0.14 inches, which is
+    # 14% of an inch. The labels on the left take about two inches of the figure.
+    most_characters = len(f"{max(largest.values()):,}")
     axis_inches = figure.get_figwidth() - 2
-    room_for_counts = 14 * longest_count / axis_inches
+    room_for_counts = 14 * most_characters / axis_inches  # as a percentage of the axis
     axes.set_xlim(0, 100 + room_for_counts)
     axes.tick_params(axis="y", length=0)
     axes.set_xlabel("count, % of the largest of its kind")

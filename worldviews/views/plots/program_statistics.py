@@ -2,8 +2,9 @@
 
 The plots of a model file are made from its records, whose meaning is fixed. A program's records may mean
 anything, so its plots are made from the statistics that it returns. Those keep only totals, and so
-`FollowedProgram` runs the program again and notes how they change: each `TimeWeighted` gives a curve for
-`draw_levels`, and each `Tally` or `Histogram` gives a histogram for `draw_observations`.
+`FollowedProgram` runs the program again and notes how they change. A `TimeWeighted` measures a *level*, such
+as the length of a queue, and gives a curve for `draw_levels`. A `Tally` or a `Histogram` gives a histogram
+for `draw_observations`.
 
 `server_rows` alone reads records. It serves the programs that use the same kinds of record as a model file.
 """
@@ -34,16 +35,17 @@ _BATCH = 4096  # A curve takes its changes this many at a time, since numpy is s
 class _LevelCurve(QueueCurve):
     """The curve of a `TimeWeighted`, from `start` to `end`.
 
-    A long `QueueCurve` keeps only the highest value in each bin of time. A level may fall below 0, as a
-    stock with a backlog does, so its lowest values must be drawn too. They are kept as the highest values
-    of a second curve, `negated`.
+    A `QueueCurve` keeps its exact `steps` while they are few, and sets that field to None once they are not.
+    It is then drawn from its `peaks`, the highest value in each of `BINS` bins of time. A level may fall
+    below 0, as a stock with a backlog does, so its lowest values must be drawn too. They are kept as the
+    peaks of a second curve, `negated`.
     """
 
     def __init__(self, statistic: TimeWeighted, start: float, end: float):
         super().__init__(start, end)
         self.negated = QueueCurve(start, end)
-        # A queue's peaks are integers that start at 0, whereas these are floats that may stay below 0. In a
-        # window of no length nothing would ever raise them from -inf, so there they do start at 0.
+        # A queue's peaks are integers that start at 0. These are floats that may stay below 0, so they start
+        # at -inf. But if `end` equals `start`, no value will ever replace that, and -inf cannot be drawn.
         lowest = -math.inf if end > start else 0.0
         self.peaks = np.full(BINS, lowest)
         self.negated.peaks = np.full(BINS, lowest)
@@ -128,7 +130,7 @@ class FollowedProgram(QueueCurves):
 
     @property
     def histograms(self) -> dict[str, dict[str, Any]]:
-        """The histograms in the form of a model file's `wait_histogram`, whose first bin begins at 0.
+        """The histograms by name. Each has the `width` of its bins, and their `counts` from 0 up.
 
         A histogram is left out if it is empty, or if it lacks an observation. It lacks those that are
         negative, and those that the program made while it was being built, before `_follow` was called.
@@ -185,7 +187,7 @@ def _shade_to_troughs(axes: Axes, curve: _LevelCurve) -> None:
     line = axes.lines[0]
     edges, peaks = (np.asarray(values) for values in line.get_data())
     intervals = len(edges) - 1
-    is_empty_window = curve.steps == []
+    is_empty_window = curve.steps == []  # The plotted time has no length.
     is_drawn_step_by_step = curve.steps is not None and len(curve.steps) == intervals
     if is_empty_window or is_drawn_step_by_step:
         return
@@ -258,10 +260,11 @@ def server_rows(result: Result, stations: list[str], start: float, end: float) -
     stand_in = Model(sources={"jobs": {"to": names[0]}}, stations=sizes)
     rows = ServerRows(stand_in, served, start, end)
     for chunk in chunks:
+        # A program may attach values of its own to a record. Keep only the six standard columns.
         without_values = Records(
             chunk.time, chunk.event, chunk.station, chunk.server, chunk.source, chunk.job
         )
         # The program's own kinds of record, and servers beyond those counted above, are left out.
         is_known = (chunk.event < len(EVENTS)) & (chunk.server <= servers[chunk.station])
-        rows(without_values[is_known])
+        rows(without_values[is_known])  # Calling a `ServerRows` adds records to it.
     return rows

@@ -1,9 +1,12 @@
 """The probes of programs, which are models that a user has written in Python on one of the four engines.
 
-A probe looks inside a run for the hand tables and the stepper. The engine calls the probe's hooks, such as
-`ran`, and the probe calls `_report` to tell its watcher that a routine is over and whether it made a *step*.
-A model file has its steps defined by the rules. A program has no such rules, so here a step is any routine
-that writes a record or is the first to run at a new time.
+A probe looks inside a run, to supply the table of a simulation by hand and the page that steps through a run.
+It reports to a *watcher* during the *window*, which is the stretch of time that the user asked to see.
+
+The engine calls the probe's hooks, such as `ran`. The probe calls `note` to log a piece of the engine's work,
+and `_report` to say that a routine, such as an event, is over and whether it made a *step*. A model file has
+its steps defined by the rules. A program has no such rules, so here a step is any routine that writes a
+record or is the first to run at a new time.
 
 Three of the probes inherit from the probe of the kernel with the same world view. The process probe cannot,
 since that kernel's probe relies on labels that only the kernel puts on its events.
@@ -60,7 +63,7 @@ class ProgramProbe(Probe):
         self.kernel.driver = self._drive
 
     def _drive(self, run_to: Callable[..., object], until: float | None, stop: Stop | None) -> None:
-        """Run to the end of the time being shown. Then check whether the program has ended by itself."""
+        """Run to the end of the window. Then check whether the program has ended by itself."""
         super()._drive(run_to, until, stop)
         # If the program called `halt` in the middle of a step, the records of that step are unreported.
         if self._has_written():
@@ -106,8 +109,8 @@ class _ProcessProgramProbe(ProgramProbe):
     is left, the step is over, and it is named after the first process that ran in it.
     """
 
-    holds = "suspended processes"
-    needs_hooks_from_start = True
+    holds = "suspended processes"  # what this world view calls the items that `pending` returns
+    needs_hooks_from_start = True  # Processes and timers from before the window must be known too.
 
     def __init__(self, kernel: Any):
         super().__init__(kernel)
@@ -148,7 +151,7 @@ class _ProcessProgramProbe(ProgramProbe):
         self.note("answered" if woke else "in vain", "grants a unit", owner)
 
     def ran(self, item: Any) -> None:
-        """After each SimPy event, report the step if it is over and in the window of time being shown."""
+        """After each SimPy event, report the step if it is over and in the window."""
         if self._hand_overs:
             return
         first = self._first_process
@@ -162,7 +165,7 @@ class _ProcessProgramProbe(ProgramProbe):
 
     def _first_record_in_words(self) -> str:
         """Name a step in which no process runs, as when SimPy grants a request that has waited."""
-        self._flush_records()
+        self._flush_records()  # Now `_unreported` has all the records of this step, in batches.
         first_batch = self._unreported[0]
         first_record = next(first_batch.named(self._names))
         return describe(first_record)

@@ -87,7 +87,8 @@ def write_report(
 
     The stepper covers the time from `start` to `end`, as far as its limit on steps allows. The statistics
     are those of one run or, with `replications`, intervals at that `confidence` and a plot by period. The
-    replications run on `kernel`, shared among `workers` processes. Programs get a column each.
+    replications run on `kernel`, shared among `workers` processes. With `native`, each kernel orders
+    simultaneous steps in its own textbook way. If `model` is a set of programs, they replace the kernels.
     """
     model = prepare_runnable(model, seed=seed, until=until)
     start, end = checked_window(model, start, end)
@@ -97,7 +98,7 @@ def write_report(
     # The file is opened first, so that a bad path is reported before a long run rather than after it.
     with atomic_write(path) as file:
         verdict = _compare_kernels(model, native)
-        # A kernel that failed has no statistics, and if all failed the verdict has none.
+        # A kernel that failed has no statistics. If all of them failed, `verdict.stats` is None too.
         end_of_run = max((run.stats["end"] for run in verdict.kernels.values() if run.stats), default=start)
         if start > end_of_run:
             raise late_start_error(start, end_of_run)
@@ -118,6 +119,7 @@ def write_report(
 
 
 def _compare_kernels(model: Runnable, native: bool) -> Verdict:
+    """Return the verdict. `cost=True` has each kernel's work counted too, for the page to plot."""
     if isinstance(model, Model) or len(model.programs) > 1:
         return compare(model, native=native, cost=True)
     # A single program has nothing to be compared with, but the page is built from a verdict. So the program
@@ -135,7 +137,8 @@ def _compare_kernels(model: Runnable, native: bool) -> Verdict:
 def _with_periods(model: Runnable, end_of_run: float) -> Runnable:
     """Return the model with `every` set, so that its statistics are also kept by period for the plot.
 
-    The length is that of its shifts or of its arrival profile's periods, if one suits, or else a round one.
+    `every` is the length of a period. The model's own shifts or arrival periods are used if the run has a
+    suitable number of them. Otherwise the length is a round number.
     """
     if not isinstance(model, Model):  # Programs have no periods.
         return model

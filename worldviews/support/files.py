@@ -89,12 +89,18 @@ def read_bytes(path: StrPath, limit: int) -> bytes:
 def read_text(path: StrPath, limit: int) -> str:
     """Return the text of a Unicode file, with every line ending in `\\n`. Any other encoding is an error."""
     data = read_bytes(path, limit)
+    encoding = detect_encoding(data)
     try:
-        text = data.decode(detect_encoding(data))
+        return _with_plain_line_ends(data.decode(encoding))
     except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
+        # `error.start` counts within `error.object`, which is `data` without any UTF-8 byte order mark.
+        text_before = error.object[: error.start].decode(encoding)
+        line = _with_plain_line_ends(text_before).count("\n") + 1
         problem = f"line {line} is not UTF-8 or UTF-16 text; save the file as UTF-8"
         raise ModelError(problem, file=os.fspath(path)) from None
+
+
+def _with_plain_line_ends(text: str) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 

@@ -3,7 +3,7 @@
 import pytest
 
 from worldviews.errors import ModelError
-from worldviews.support.files import read_text
+from worldviews.support.files import atomic_write, read_text
 
 
 @pytest.mark.parametrize(
@@ -23,3 +23,11 @@ def test_an_undecodable_byte_is_reported_on_its_own_line(tmp_path, data):
     path.write_bytes(data)
     with pytest.raises(ModelError, match="line 3 is not UTF-8"):
         read_text(path, limit=1000)
+
+
+def test_a_name_near_the_limit_of_255_bytes_can_be_written(tmp_path):
+    path = tmp_path / ("表" * 82 + ".csv")  # 250 bytes
+    with atomic_write(path) as file:
+        file.write("a\n")
+    assert path.read_text() == "a\n"
+    assert list(tmp_path.iterdir()) == [path]

@@ -200,7 +200,8 @@ def _open_descriptor_of(path: StrPath) -> int | None:
 def _draft_of(path: StrPath) -> Iterator[Path]:
     """Yield a temporary path in the same folder. That file replaces `path` only if the block succeeds."""
     target = Path(os.path.realpath(path))
-    short_name = target.name[:100]  # the draft's longer name must still be within the system's limit
+    # The draft's name must stay within the usual limit of 255 bytes, and a character may take four.
+    short_name = target.name[:50]
     draft = target.with_name(f".{short_name}.{os.urandom(4).hex()}.part")
     try:
         yield draft

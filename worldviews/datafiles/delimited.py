@@ -40,8 +40,8 @@ class DelimitedText:
     """A file's rows. Any number of samples may be taken from its top, before `rows` reads it once.
 
     With `strict`, a byte that is not valid in `encoding` raises `WrongEncoding`. Otherwise it becomes U+FFFD.
-    `trace` says that the file is a trace. Its cells then keep their outer spaces, which may be part of a
-    name, and errors speak of lines rather than rows.
+    Cells are trimmed, unless `trace` says that the file is a trace. In a trace, outer spaces may be part of a
+    name, so `rows` keeps them. Errors about a trace speak of lines rather than rows.
     """
 
     def __init__(self, raw: IO[bytes], encoding: str, *, strict: bool = True, trace: bool = False):
@@ -66,7 +66,7 @@ class DelimitedText:
         for number in itertools.count(1):
             try:
                 line = file.readline(longest)
-            except UnicodeError:
+            except UnicodeError:  # "surrogateescape" cannot stand in for every bad byte of UTF-16
                 raise self._wrong_encoding_error(number, file.encoding) from None
             if not line:
                 return
@@ -95,8 +95,8 @@ class DelimitedText:
         elif delimiter == " ":
             lines = map(_tidy_spaces, lines)
         trims_cells = is_sample or not self._is_trace
-        # A quoted cell may span several lines. `csv` says only how many lines it has read, so the text of
-        # each row's lines is taken from a copy of the iterator.
+        # The checks below need each row's own text, which spans several lines if a quoted cell does. `csv`
+        # says only how many lines it has read, so their text is taken from a copy of the iterator.
         lines, copy_of_lines = tee(lines)
         reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=trims_cells)
         rows_read = 0
@@ -109,7 +109,7 @@ class DelimitedText:
                 rows_read += 1
                 lines_read = reader.line_num
                 trimmed = [cell.strip() for cell in cells]
-                # In a file of one column, a missing value is written as "". Unlike a blank row, it is kept.
+                # In a file of one column, a missing value is a line of two quotes. It is not a blank row.
                 is_missing_value = trims_cells and lines_of_row[-1].strip() == '""'
                 if any(trimmed) or is_missing_value:
                     yield Row(rows_read, trimmed if trims_cells else cells)
@@ -128,7 +128,7 @@ def _check_quotes(lines_of_row: list[str], delimiter: str, trims_cells: bool) ->
 
 
 def _tidy_spaces(line: str) -> str:
-    """Prepare a line for splitting at spaces: turn its tabs into wide spaces, and trim its ends."""
+    """Prepare a line for splitting at spaces: turn each tab into two spaces, and trim its ends."""
     line = line.replace("\t", WIDE_SPACE).strip(" \n")
     # In a header such as `# time wait`, the `#` must not become a column of its own.
     return re.sub(r"^# +", "#", line) + "\n"

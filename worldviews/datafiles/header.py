@@ -1,8 +1,8 @@
 """Finds the header of a table, and the column that the user asked for.
 
 `find_column` is the entry point, for the rows of a text file and of a workbook alike. People put titles and
-notes above a table, so the header need not be the first row. Unless the option `header` gives its row, the
-header is found in one of two ways:
+notes above a table, so the header need not be the first row. The option `header` may be the number of its
+row, or true for the first row, or false if there is none. Otherwise the header is found in one of two ways:
 
 - If the user named the column, the header is the row that contains the name.
 - If the user gave the column's number, or gave no column because the file has only one, the header is the row
@@ -57,7 +57,7 @@ def find_column(
 
     Give the `delimiter` if the rows come from a text file, and the `workbook` if they come from a sheet.
     """
-    # The layout is worked out from the top rows. The iterator `remaining` then goes on below them.
+    # The header is sought in the `top` rows. Once they are taken, `remaining` holds the rows below them.
     remaining = takewhile(lambda row: options.last_row is None or row.number <= options.last_row, rows)
     top = list(islice(remaining, top_row_count(options)))
     if not top:
@@ -214,7 +214,10 @@ def no_such_column_error(rows: Sequence[Row], options: Options, wanted: str) -> 
 
 
 def _find_header_without_name(top: list[Row], options: Options) -> tuple[Row | None, int]:
-    """Return the header, if there is one, and the index of the rightmost column that is to be read."""
+    """Return the header, if there is one, and the index of the column that is to be read.
+
+    `options.names` holds only column numbers here. If there are several, the index is that of the rightmost.
+    """
     header = _stated_header(top, options)
     start = _first_data_row_number(header, options)
     rows = [row for row in top if row.number >= start]
@@ -267,10 +270,11 @@ def _check_guessed_header(above_values: list[Row], index: int, options: Options)
     """Raise an error if the last of these rows, which was taken for the header, may be a bad first value."""
     header = above_values[-1]
     name = header.cell(index)
-    # An empty cell looks like a missing value, unless the other cells of its row have names.
+    # An empty cell may be a missing value. But if its row has names in other cells, it is a nameless column.
     is_unnamed_column = name == "" and _count_filled(header) > 0
-    looks_like_bad_value = not is_unnamed_column and _LOOKS_LIKE_BAD_VALUE.fullmatch(name[:200])
-    # In the rows "minutes", "three", "4", the real header is the row above the one that was taken for it.
+    beginning = name[:200]  # the pattern could be slow on a huge cell
+    looks_like_bad_value = not is_unnamed_column and _LOOKS_LIKE_BAD_VALUE.fullmatch(beginning)
+    # In a column of "minutes", "three" and "4", the guess is "three", but the header is the row above that.
     row_above_may_be_header = len(above_values) > 1 and not _is_title(above_values[-2], header)
     if looks_like_bad_value or row_above_may_be_header:
         raise options.error(
@@ -293,6 +297,7 @@ def _count_filled(row: Row) -> int:
 
 
 def _index_of_only_column(rows: list[Row], header: Row | None, options: Options) -> int:
+    """Return the index of the one column that has data. Empty columns may stand to its left."""
     _check_single_column(rows, header, options)
     filled = _filled_indices(rows)
     return filled[0] if filled else 0
@@ -371,8 +376,8 @@ class _WidthCheck:
         self._delimiter = delimiter
         self._is_split_at_spaces = delimiter in (" ", WIDE_SPACE)
         # The reference row has the width that all rows should have. Without a header it is the narrowest row,
-        # since a stray delimiter only adds cells. Between spaces an empty cell vanishes, so that a row can
-        # also be too narrow, and there the first row is taken.
+        # since a stray delimiter only adds cells. But if spaces are the delimiter, an empty cell vanishes and
+        # makes its row too narrow, so the first row is taken instead.
         if header is not None:
             self._reference = header
         elif self._is_split_at_spaces:
@@ -387,14 +392,17 @@ class _WidthCheck:
         reference_width = len(self._reference.cells)
         if width != len(self._sample[0].cells):
             self._widths_vary = True
-        if self._last_index < reference_width < width:
+        # A reference row that stops short of the column to be read says nothing about how wide a row may be.
+        if width > reference_width and self._last_index < reference_width:
             self._check_wide_row(row)
-        # Some programs end every row with a delimiter, so empty extra cells are harmless if all rows have the
-        # same width. If the widths vary, a decimal comma is the likelier cause. The variation may show only
-        # in a later row, which is why the suspect row is remembered.
+        # Under the header `minutes,note`, the row `1,5,` has an empty extra cell. That is harmless if all
+        # rows have the same width, since some programs end every row with a delimiter. If the widths vary,
+        # the row probably means 1.5 minutes and no note. They may first vary in a later row, which is why the
+        # suspect row is remembered.
         if self._row_with_split_number is not None and self._widths_vary:
             raise self._too_wide_error(self._row_with_split_number)
-        if self._is_split_at_spaces and self._last_index < width < reference_width:
+        # A row too narrow to reach the column at all is left to be reported later, as an empty cell.
+        if self._is_split_at_spaces and width < reference_width and self._last_index < width:
             self._check_narrow_row(row)
 
     def _check_wide_row(self, row: Row) -> None:
@@ -403,14 +411,17 @@ class _WidthCheck:
         if any(extra_cells):
             raise self._too_wide_error(row)
         if self._delimiter == "," and self._row_with_split_number is None:
-            # Under the header `minutes,note`, the row `1,5,` may mean 1.5 minutes and no note. Such a split
-            # matters only if it is in a column to be read, or to the left of one.
+            # A number that was split at its decimal comma matters only if it begins in a column to be read,
+            # or to the left of one. So the last pair to test is that of `_last_index` and the cell after it.
             neighbours = pairwise(row.cells[: self._last_index + 2])
             if any(left.isdigit() and right.isdigit() for left, right in neighbours):
                 self._row_with_split_number = row
 
     def _check_narrow_row(self, row: Row) -> None:
-        """Raise an error unless all that the row lacks is a remark, such as longer rows have at their end."""
+        """Raise an error if the row may lack a value, so that the cells after the gap have slipped left.
+
+        If wider rows have only words in their further cells, this row probably just lacks a closing remark.
+        """
         width = len(row.cells)
         ends_of_longer_rows = (cell for other in self._sample for cell in other.cells[width:])
         if any(map(is_value, ends_of_longer_rows)):

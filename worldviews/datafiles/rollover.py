@@ -26,7 +26,7 @@ from worldviews.errors import ModelError, quote_value
 
 MICROSECOND = timedelta(microseconds=1)
 ORIGIN = datetime(2000, 1, 1)
-HOUR = 3_600_000_000
+HOUR = 3_600_000_000  # in microseconds, like all the times here
 DAY = 24 * HOUR
 SWAPPED_COLUMNS_ADVICE = "list the columns as [start, end], or correct it"
 
@@ -34,7 +34,8 @@ SWAPPED_COLUMNS_ADVICE = "list the columns as [start, end], or correct it"
 _PERIODS = {"midnight": DAY, "12-hour": DAY // 2}
 # A rollover is likely only if, once it is unwound, the two rows are at most this far apart.
 _LONGEST_LIKELY_GAP = {"midnight": 6 * HOUR, "12-hour": 3 * HOUR}
-# How a message describes each kind, for times without dates and for times with them.
+# How a message describes each kind, for times without dates and for times with them. Without dates, a log
+# that skips from 5:00 PM to 8:00 AM would be read as going on at 8:00 PM, hence the mention of nights.
 _WORDING = {"midnight": "midnight has passed", "12-hour": "this is a 12-hour clock that never skips a night"}
 _WORDING_WITH_DATES = {"midnight": "the date is that of a night shift", "12-hour": "this is a 12-hour clock"}
 
@@ -121,7 +122,10 @@ def unwind_times_of_day(column: Column, times: Sequence[int]) -> Sequence[int]:
 
 
 def _check_no_column_of_dates(column: Column, steps_back: Sequence[int]) -> None:
-    """Raise an error if the times belong to several days, whose dates stand in another column."""
+    """Raise an error if the times belong to several days, whose dates stand in another column.
+
+    The error points to the first of the `steps_back`, if there is any.
+    """
     times_index = column.indices[0]
     sample = [*column.rows.top(), column.rows[-1]]
     dates_index = _nearest_column_of_dates(sample, times_index)
@@ -162,8 +166,8 @@ def _assumed_rollover(column: Column, times: Sequence[int], steps_back: Sequence
         return None
     if kind == "12-hour" and len(steps_back) > 1:
         return None  # the log may have several days, and unwinding by 12 hours would lose the nights
-    # In 23:50, 00:10, 23:55, the last row was probably logged late. Unwinding would put it a day too late,
-    # so a step forward of nearly a whole period rules the assumption out.
+    # In 23:50, 00:10, 23:55, the last row probably belongs between the other two, and unwinding would put it
+    # a day too late. Such disorder shows as a step forward of nearly a whole period.
     longest_step = max(time - above for above, time in pairwise(times))
     nearly_a_period = _PERIODS[kind] - _LONGEST_LIKELY_GAP[kind]
     return kind if longest_step < nearly_a_period else None
@@ -188,7 +192,8 @@ def _unexplained_step_error(column: Column, times: Sequence[int], position: int)
     """Return the error for the step back at `position`. It suggests the more plausible kind of rollover."""
     all_fit_12_hours = _fits_12_hour_clock(min(times)) and _fits_12_hour_clock(max(times))
     may_be_12_hour = all_fit_12_hours and not has_am_or_pm(column[0])
-    is_long_step = times[position - 1] - times[position] >= 6 * HOUR  # as from 11:00 to 4:00
+    # A step from 11:00 back to 4:00 suggests an afternoon. One from 9:30 to 8:00 suggests a new day.
+    is_long_step = times[position - 1] - times[position] >= 6 * HOUR
     kind = "12-hour" if may_be_12_hour and is_long_step else "midnight"
     otherwise = 'set rollover = "none"' if column.options.sort else "correct it"
     advice = f'if {_WORDING[kind]}, set rollover = "{kind}"; if not, {otherwise}'
@@ -205,13 +210,13 @@ def unwind_dated_times(column: Column, times: Sequence[int]) -> Sequence[int]:
     """
     options = column.options
     if options.rollover is None:
-        _check_no_likely_cause(column, times)
+        _check_no_rollover_or_clock_change(column, times)
     if options.rollover not in _PERIODS:
         return times
     unwound = array("q")
     for _, group in groupby(times, key=lambda time: time // DAY):
         times_of_one_date = list(group)
-        # The first time of a date is taken to be in the morning. But 3:00 could as well be in the afternoon.
+        # On a 12-hour clock, a date's first time is taken for AM. But a first time of 3:00 could well be PM.
         begins_before_six = times_of_one_date[0] % DAY < 6 * HOUR
         if options.rollover == "12-hour" and begins_before_six:
             position = len(unwound)
@@ -220,7 +225,7 @@ def unwind_dated_times(column: Column, times: Sequence[int]) -> Sequence[int]:
     return unwound
 
 
-def _check_no_likely_cause(column: Column, times: Sequence[int]) -> None:
+def _check_no_rollover_or_clock_change(column: Column, times: Sequence[int]) -> None:
     """Raise an error if the steps back look like a rollover, or like the end of summer time.
 
     A written date is never overruled on a guess, so the error asks the user. Other steps back are left for

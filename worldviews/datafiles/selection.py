@@ -35,7 +35,8 @@ def select_rows(column: Column) -> Column:
     options = column.options
     unmatched, where_warnings = _apply_where(column)
     blank = _blank_positions(column) - unmatched if options.blank else set()
-    # A total also sums the rows that `where` leaves out, so it is sought before any row is removed.
+    # A total is the sum of all its rows, even those that `where` rejects. So no row is removed until the
+    # totals have been found.
     totals, totals_warnings = totals_to_skip(column, already_left_out=unmatched | blank)
     positions_by_option = {"where": unmatched, "blank": blank, "totals": totals}
 
@@ -145,7 +146,7 @@ def _number_in_cell(cell: Any, decimal_mark: str) -> float | None:
 
 
 def _normalize(cell: Any) -> str:
-    """Return a cell's text in lower case, with single spaces between its words."""
+    """Return a cell's text in lower case, trimmed, and with each run of spaces made a single space."""
     lower_case = unicodedata.normalize("NFKC", _displayed_text(cell)).casefold()
     return " ".join(lower_case.split())
 

@@ -11,7 +11,11 @@ The last two are read as whole microseconds, and then divided by the option `uni
 cells could be of two kinds: 0830 may be a number or a time. The option `clock` then gives the time's format,
 such as "hhmm", or is "number". Without it, a doubtful column raises an error that says what to set.
 
-A `position` counts the rows from 0. `column.options` holds the user's options.
+A *date order*, such as "day-first", says how to read 03/04/2024. Unless the option `dates` gives one,
+`moments.read_in_any_date_order` reads the column in each order that fits, and the results must agree.
+
+A `position` counts the rows from 0. `column.options` holds the user's options. `column.error` makes an error
+that quotes the cell at a position, and its `advises_option` has the command explain how to set an option.
 """
 
 import math
@@ -40,10 +44,10 @@ class Times(NamedTuple):
 
     values: Sequence[float]
     parts: int = 1
-    """Every value is a whole multiple of 1 / `parts`: this is 60 for whole seconds in a model of minutes.
+    """Every value is a whole multiple of 1 / `parts`. For 0:00:20 and 0:01:40 in minutes, `parts` is 3.
 
-    It lets the model choose a tick in which the values are exact. For plain numbers, and for times finer than
-    milliseconds, it is 1 and promises nothing.
+    It lets the model choose a *tick*, the smallest step of its clock, in which the values are exact. For
+    plain numbers, and for times finer than milliseconds, it is 1 and promises nothing.
     """
 
 
@@ -151,7 +155,8 @@ def _kind_of_first_cell(column: Column) -> Kind:
     if options.clock != "number" and parse_time(first, options.clock) is not None:
         return "clock"
     if is_number(first):
-        # A number is a date only if the option `dates` says so: 45352 with "serial", 20240301 with an order.
+        # A number is a date only if the option `dates` says so. With "serial", 45352 is a spreadsheet's count
+        # of days. With a date order such as "year-first", 20240301 is a compact date.
         is_numeric_date = options.dates in moments.NUMERIC_DATE_FORMATS
         is_compact_date = options.dates in DATE_ORDERS and is_date(first)
         return "date" if is_numeric_date or is_compact_date else "number"
@@ -185,8 +190,8 @@ def _number_with_unit_error(column: Column, of_day: bool) -> ModelError:
 
 def _possible_numeric_date_format(number: float) -> str | None:
     """Return a value of the option `dates` under which the number is a plausible date or time, or None."""
-    # A spreadsheet's "serial" dates count days. These are a time of day, or a day from 1954 to 2119.
-    if 0 < number < 1 or 20_000 < number < 80_000:
+    # A spreadsheet's "serial" dates count days, so a fraction alone is a time of day.
+    if 0 < number < 1 or 20_000 < number < 80_000:  # the second range is from 1954 to 2119
         return "serial"
     if number >= 1e11:  # as Unix seconds, this would be after the year 5000
         return "unix-ms"
@@ -227,7 +232,7 @@ def _check_not_times_of_day(column: Column) -> None:
     times = [time // MICROSECOND for time in parsed if time is not None]
     # Nobody writes a plain number as 0830 or 08.30. The test of the hour lets the number 0.30 pass.
     has_leading_zero = str(column[0]).startswith("0") and times[0] >= HOUR
-    # Among many different plain numbers, some would have had "minutes" from 60 to 99, and so fit no format.
+    # Every cell is a valid time. Among many varied plain numbers, some would have ended in 60 to 99.
     different_hours = {time // HOUR for time in times}
     different_minutes = {time % HOUR for time in times}
     are_varied = len(different_hours) > 2 and len(different_minutes) >= 20
@@ -240,7 +245,7 @@ def _check_not_times_of_day(column: Column) -> None:
 
 
 def _read_plain_numbers(column: Column) -> Sequence[float]:
-    """Return the cells as numbers. An option that is only for dates and times raises an error."""
+    """Return the cells as numbers. Raise an error if the user has set an option that is for dates."""
     numbers = read_numbers(column)
     for option in ("dates", "timezone", "rollover"):
         value = getattr(column.options, option)
@@ -264,8 +269,8 @@ def _read_clock_cells(column: Column) -> Sequence[int]:
 def _read_times_of_day(column: Column) -> Sequence[int]:
     """Return the microseconds since the log's first midnight. In 23:50, 00:10, the second becomes 24:10."""
     times = _read_clock_cells(column)
-    # An arrival at 3:25 is taken for hours and minutes, and timetables count a night on as far as 29:59.
-    # But 47:10 may well be minutes and seconds from a stopwatch, so the user must say which it is.
+    # An arrival at 3:25 is taken for hours and minutes. So is 27:25, which is how a timetable writes 3:25 on
+    # the next morning. From 30:00 on, the cell may well be a stopwatch's minutes and seconds, so we ask.
     late_positions = (position for position, time in enumerate(times) if time >= 30 * HOUR)
     _check_hours_or_minutes_known(column, ((position, column[position]) for position in late_positions))
     return rollover.unwind_times_of_day(column, times)
@@ -318,8 +323,8 @@ def _times_of_day_since_start(column: Column) -> Sequence[int]:
         if stated_start is None:
             raise bad_value(options.start, 'must be a time of day like the data, such as "08:00"', "start")
         start = stated_start // MICROSECOND
-        # A night shift may start at 22:00 and have its first arrival at 00:30. The start is then on the day
-        # before the log's first. This is assumed if the wait is short, or with rollover = "midnight".
+        # A night shift may start at 22:00 and have its first arrival at 00:30, on the next day. This is
+        # assumed if the wait for that arrival is short, or if the user has set rollover = "midnight".
         wait_across_midnight = earliest + DAY - start
         if earliest < start and (options.rollover == "midnight" or wait_across_midnight <= 6 * HOUR):
             start -= DAY
@@ -347,6 +352,7 @@ def _check_chronological(column: Column, times: Sequence[float], kind: Kind) -> 
 
 
 def _differences(column: Column) -> Times:
+    """Return end minus start for each row, where the option `column` is `[start, end]`."""
     names: Any = column.options.column
     if len(names) != 2:
         raise bad_value(names, "must be one column, or [start, end] for the time between two", "column")

@@ -14,10 +14,13 @@ suspicion. A row that merely adds up is read, with a warning. docs/data-files.md
 - A *label* is a strong sign: a word for a total is the row's only text, or words stand in place of the key.
 - The *footer* is the rows below the data, such as a total, a mean and "Checked by Ann".
 - A *figure* is a cell that can be added up: a number or a time.
+- A row's *value* is its cell in the column that the user wants to read, such as the minutes above.
 
-`_Layout` finds the signs, `_Figures` does the arithmetic, and `_Search` combines the two. A `position` counts
-the rows from 0, and an `index` counts the columns from 0. The `column` that is passed around is the one that
-the user wants to read, at `column.indices`, but `column.rows` has the whole rows of the table.
+`_Layout` finds the signs, `_Figures` does the arithmetic, and `_Search` combines the two in four rules.
+
+A `position` counts the rows from 0, and an `index` counts the columns from 0. The `column` that is passed
+around is the one to be read. It has several `indices` if a value is spread over several cells, such as a date
+and a time. `column.rows` has the whole rows of the table.
 """
 
 import math
@@ -65,7 +68,7 @@ _AM_PM = re.compile(r"[ap]\.?\s?m\.?", re.I)
 _LETTER = re.compile(r"[^\W\d]")
 _DAY_OR_MONTH = "mon|tue|wed|thu|fri|sat|sun|jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 # `is_date` takes any first word for a weekday. This pattern tells "Printed 2024-03-01" from "Fri 2024-03-01".
-_FIRST_WORD_IS_NO_DAY = re.compile(rf"(?!{_DAY_OR_MONTH})[a-z]+,?\s", re.I)
+_BEGINS_WITH_CAPTION = re.compile(rf"(?!{_DAY_OR_MONTH})[a-z]+,?\s", re.I)
 _DIGITS_AS_ONES = str.maketrans("0123456789", "1" * 10)
 
 
@@ -147,7 +150,7 @@ def _kind_of_text(text: str) -> _Kind:
         return _Kind.EMPTY if MISSING_VALUE.fullmatch(text) else _Kind.WORDS
     if is_number(text) or parse_time(text) is not None:
         return _Kind.FIGURE
-    if is_date(text) and not _FIRST_WORD_IS_NO_DAY.match(text):
+    if is_date(text) and not _BEGINS_WITH_CAPTION.match(text):
         return _Kind.DATE
     if _TOTAL_WORD.search(text):
         return _Kind.WORDS
@@ -224,8 +227,8 @@ class _Layout:
     def _has_figures_but_no_value(self, row: Row) -> bool:
         """Whether the row has nothing to read, but has a figure in another column.
 
-        If arrival times are being read, a total shows in this way: it sums the durations and has no time.
-        Such a row is treated as one that lacks its key.
+        Suppose that arrival times are being read from a log that also has durations. A total then has the sum
+        of the durations, and no arrival time.
         """
         if self.has_value(row):
             return False
@@ -250,7 +253,7 @@ class _Layout:
         word_is_whole_cell = _TOTAL_WORD.fullmatch(cell.rstrip(": ")) is not None
         word_is_only_text = word_is_whole_cell and len(_cells_of_words(row)) == 1
         has_key = self.has_own_key(row, above)
-        # In these two cases the word is probably part of a remark on an observation, as in "total loss".
+        # In the next two cases the word is probably part of a remark on an observation, as in "total loss".
         if has_key and not word_is_only_text:
             return None
         if index in self._remark_columns and not word_is_whole_cell:
@@ -264,7 +267,7 @@ class _Layout:
             return None
         lacking = [index for index in self._key_kinds if _kind(row.cell(index)) in (_Kind.EMPTY, _Kind.WORDS)]
         if self._has_figures_but_no_value(row):
-            lacking += self.column.indices
+            lacking += self.column.indices  # the missing value is treated as a missing key
         if not lacking:
             return None
         reason = "lacks the number or date that the other rows have"
@@ -329,7 +332,10 @@ def _is_text_with_total_word(text: str) -> bool:
 
 
 def _usual_kind(cells: Sequence[Any], index: int) -> _Kind | None:
-    """Return the kind of at least half of a column's cells. If that is none, words or empty, return None."""
+    """Return the kind that at least half of a column's cells have. Return None if there is no such kind.
+
+    WORDS and EMPTY do not count, since such a column holds neither keys nor figures.
+    """
     kinds = [_kind(cell) for cell in cells]
     first_two_agree = len(kinds) > 1 and kinds[0] is kinds[1]
     if index == 0 and first_two_agree and kinds[0] not in (_Kind.EMPTY, _Kind.WORDS):
@@ -351,6 +357,7 @@ def _is_key_column(cells: Sequence[Any], usual: _Kind, index: int) -> bool:
     if usual is _Kind.CODE:
         return not _codes_recur([cell for cell in cells if _kind(cell) is _Kind.CODE])
     if usual is _Kind.FIGURE:
+        # Figures in the first column are taken for keys even if they do not rise by one.
         return index == 0 or _is_running_number(cells)
     return usual is _Kind.DATE
 
@@ -436,6 +443,7 @@ class _Figures:
         """Return those of `positions` whose figures look like totals by arithmetic alone."""
         if len(positions) < 3:
             return []
+        # If the table has a single total, it is the greatest figure, wherever that stands.
         greatest = max(positions, key=self.values.__getitem__)
         all_others = _Group().plus(self.values[position] for position in positions if position != greatest)
         if self.is_sum(greatest, all_others):
@@ -552,7 +560,11 @@ class _Confirmation(NamedTuple):
     """How arithmetic has confirmed a row's sign."""
 
     reason: str  # the words for a message
-    strength: int  # the number of rows that were summed; the more there are, the less likely is chance
+    strength: int
+    """How unlikely the match is to be chance. For a sum, this is the number of rows that were added.
+
+    A mean has strength 2, and a label that merely follows a total has 0.
+    """
 
 
 class _Search:
@@ -592,9 +604,9 @@ class _Search:
         kept = (values[position] for position in range(end) if position not in self.totals)
         return [value for value in kept if not math.isnan(value)]
 
-    def _ordinary_forms(self, totals: Container[int]) -> set[str]:
-        """Return the forms of sign that observations show, if every row outside `totals` is one."""
-        return {sign.form for position, sign in self._signs.items() if position not in totals}
+    def _ordinary_forms(self, supposed_totals: Container[int]) -> set[str]:
+        """Return the forms of sign that observations show, meaning the rows not in `supposed_totals`."""
+        return {sign.form for position, sign in self._signs.items() if position not in supposed_totals}
 
     def _apply_rules(self) -> None:
         """Apply the rules in turn. Each leaves the totals that are known by then out of its sums."""
@@ -612,7 +624,7 @@ class _Search:
                 self._add_totals(totals_above_rows)
         self._add_totals(self._confirmed_totals(guessed_footer, from_bottom=False))
 
-        # Rule 3: at the end of the table, a sign needs no arithmetic, unless observations have it too.
+        # Rule 3: at the end of the table, a sign needs no arithmetic, unless its form is ordinary.
         footer = self._footer_by_signs(self._ordinary_forms({*self.totals, *guessed_footer}))
         has_unconfirmed_total = any(
             position not in self.totals and self._has_value(position) for position in footer
@@ -641,8 +653,8 @@ class _Search:
         }
         formulas = [position for position in positions if position is not None]
         plain_rows = len(column) - len(formulas)
-        # If such formulas fill most of the column, they are the data. But they may outnumber the plain
-        # rows by two, so that a short table can have several statistics below it.
+        # If such formulas fill most of the column, they are the data, as in a running total. The margin of
+        # two is for a short table, such as two observations above their sum, mean, least and greatest.
         if plain_rows < 2 or len(formulas) > plain_rows + 2:
             return {}
         return dict.fromkeys(formulas, "is a formula over its column")
@@ -650,10 +662,13 @@ class _Search:
     # Rule 2: signs that arithmetic confirms.
 
     def _confirmed_totals(self, footer: Collection[int], *, from_bottom: bool) -> dict[int, str]:
-        """Return the rows whose sign is confirmed by arithmetic, except where that may well be chance."""
+        """Return the rows whose sign is confirmed by arithmetic, except where that may well be chance.
+
+        The rows of `footer` are kept out of the sums. `from_bottom` seeks totals that stand above their rows.
+        """
         confirmed = self._confirm_signs(self._signs, footer, from_bottom)
         # Suppose that several rows are labelled Total, and only some add up. Total may then be a firm's name,
-        # so a row with that label is trusted only if its sum is too long to be chance.
+        # so such a row is trusted only if it is the sum of too many rows for that to be chance.
         ordinary_forms = self._ordinary_forms({*confirmed, *footer})
         trusted = {}
         for position, confirmation in confirmed.items():
@@ -713,7 +728,8 @@ class _Search:
     def _possible_footers(self) -> list[range]:
         """The positions of the rows in each possible footer, longest first. All run to the table's end.
 
-        A footer has at least two rows above it, and holds no row that has both its own key and a value.
+        A footer has at least two rows above it. It lies below the last row that has both its own key and a
+        value, since that row is surely an observation.
         """
         rows = self.column.rows
         end = len(rows)
@@ -726,7 +742,7 @@ class _Search:
         return footers[::-1]
 
     def _footer_by_signs(self, ordinary_forms: Container[str]) -> dict[int, str]:
-        """Return the longest footer that begins with a label, or stands below a blank row without keys."""
+        """Return the longest footer that begins with a label, or that has no keys and follows a blank row."""
         layout = self.layout
         observations_have_keys = _EMPTY_KEY not in ordinary_forms and _WORDS_FOR_KEY not in ordinary_forms
         for footer in self._possible_footers:
@@ -771,7 +787,8 @@ class _Search:
         layout = self.layout
         for footer in self._possible_footers:
             first, *others = footer
-            if any(map(layout.repeats_words, reversed(others))):
+            includes_observations = any(map(layout.repeats_words, reversed(others)))
+            if includes_observations:
                 continue
             if first in self.totals and self._holds_only_statistics(footer):
                 return dict.fromkeys(footer, "follows a total")
@@ -803,7 +820,7 @@ class _Search:
             figures = self._figures(index)
             above = _Group().plus(self._observations_above(footer.start, index))
             for position in footer:
-                if above.size > 2 and figures.is_sum(position, above):
+                if above.size > 2 and figures.is_sum(position, above):  # a sum of two may well be chance
                     return True
                 may_be_mean = position in self.totals or figures.has_more_decimals(position)
                 if may_be_mean and figures.is_mean(position, above):
@@ -837,6 +854,7 @@ class _Search:
         return warnings
 
     def _sums_by_arithmetic_alone(self) -> list[int]:
+        """Return the rows that are kept as data, although their value is the sum of other rows."""
         reads_one_column_of_figures = len(self.column.indices) == 1 and bool(self._read_columns)
         if not reads_one_column_of_figures:
             return []
@@ -849,6 +867,7 @@ class _Search:
         return figures.sums_among(positions)
 
     def _unconfirmed_labels(self) -> list[int]:
+        """Return the rows that are kept as data, although they have a label."""
         labelled = [
             position
             for position, sign in self._signs.items()

@@ -33,7 +33,7 @@ class Grade(StrEnum):
 
     IDENTICAL = auto()
     SAME_STATES = auto()  # only the order of the records within an instant differs
-    SAME_STATISTICS = auto()
+    SAME_STATISTICS = auto()  # the records differ, but the statistics computed from them agree
     DIFFERENT = auto()
 
     def __repr__(self) -> str:
@@ -60,7 +60,7 @@ GRADES = tuple(Grade)
 
 @dataclass(frozen=True)
 class Waivers:
-    """What a comparison lets pass. It is true if anything is waived. Make it with `of`, which validates."""
+    """What a comparison lets pass. Make it with `of`, which validates. It is falsy if nothing is waived."""
 
     accept: Grade = Grade.IDENTICAL
     """The worst grade that passes."""
@@ -69,7 +69,7 @@ class Waivers:
     events: tuple[str, ...] | None = None
     """The only kinds of record that are judged, or `None` if all are."""
     ignore: tuple[str, ...] = ()
-    """The fields that are left out of each record. The only choice is "servers"."""
+    """The fields that are left out of each record. The only choice is "servers", the servers' numbers."""
 
     @classmethod
     def of(cls, kernel: object = None, **options: Any) -> "Waivers":
@@ -94,7 +94,7 @@ class Waivers:
 
     @property
     def any_order(self) -> bool:
-        """Whether simultaneous steps may come in another order."""
+        """Whether the events of one instant may come in another order."""
         return self.accept != Grade.IDENTICAL
 
     @property
@@ -168,9 +168,10 @@ def _declared_waivers(kernel: object) -> dict[str, Any]:
     Raise `ModelError` for an attribute that looks like a misspelt waiver, such as `tolerence = 0.001`, which
     would otherwise have no effect without anyone noticing.
     """
+    waiver_names = list(_VALIDATORS)
     declared = {}
     for name in dir(kernel):
-        close_matches = difflib.get_close_matches(name.lower(), _VALIDATORS, n=1, cutoff=0.8)
+        close_matches = difflib.get_close_matches(name.lower(), waiver_names, n=1, cutoff=0.8)
         if not close_matches or name.startswith("_"):
             continue
         waiver = close_matches[0]
@@ -179,7 +180,7 @@ def _declared_waivers(kernel: object) -> dict[str, Any]:
         # `events`. Only a value that has a fitting type and is not empty counts as a waiver.
         if not isinstance(value, str | int | float | tuple | list | set | frozenset) or not value:
             continue
-        if name in _VALIDATORS:
+        if name in waiver_names:
             declared[name] = value
         elif not hasattr(kernel, waiver) and _is_valid_for(waiver, value):
             raise ModelError(f"{name}, which is no waiver; did you mean {waiver}? If not, rename it")

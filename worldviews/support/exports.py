@@ -15,7 +15,8 @@ Rows = tuple[Sequence[str], Iterable[Sequence[Any]]]  # the header, and the rows
 class Exported(Displayed):
     """A result that can be saved as JSON or CSV, or turned into a DataFrame.
 
-    A subclass implements `to_dict` and `_rows`, and also `tables`, from which `Displayed` prints it.
+    A subclass implements `to_dict` and `_rows`. It also implements `tables`, which the base class `Displayed`
+    uses to show the result as text.
     """
 
     def to_dict(self) -> dict[str, Any]:
@@ -38,8 +39,8 @@ class Exported(Displayed):
             plain_writer = csv.writer(file, lineterminator="\n")
             for row in (header, *rows):
                 cells = [escape_formula(cell) if isinstance(cell, str) else cell for cell in row]
-                # Some spreadsheets split a row at semicolons too, unless the cell is in quotes. `csv` would
-                # quote only a cell with a comma, so a row with a semicolon has all its text quoted.
+                # Some spreadsheets split a row at semicolons too, unless the cell is in quotes. `csv` does
+                # not quote a cell for a semicolon, so such a row is written with all its text in quotes.
                 has_semicolon = any(isinstance(cell, str) and ";" in cell for cell in cells)
                 writer = quoting_writer if has_semicolon else plain_writer
                 writer.writerow(cells)

@@ -75,7 +75,7 @@ _BYTE_ORDER_MARKS = (
 
 
 def read_bytes(path: StrPath, limit: int) -> bytes:
-    """Return the content of a file. More than `limit` bytes is an error."""
+    """Return the content of a file. More than `limit` bytes, a whole number of MiB, is an error."""
     try:
         with open(path, "rb") as file:
             data = file.read(limit + 1)
@@ -105,7 +105,10 @@ def _with_plain_line_ends(text: str) -> str:
 
 
 def detect_encoding(first_bytes: bytes) -> str:
-    """Return UTF-16 or UTF-32 if a file's first bytes show it. Otherwise assume UTF-8, as "utf-8-sig"."""
+    """Return UTF-16 or UTF-32 if a file's first bytes show it. Otherwise return "utf-8-sig".
+
+    That codec reads UTF-8 with or without a byte order mark.
+    """
     for mark, encoding in _BYTE_ORDER_MARKS:
         if first_bytes.startswith(mark):
             return encoding
@@ -155,7 +158,7 @@ def atomic_write(path: StrPath, *, binary: bool = False) -> Iterator[IO[Any]]:
     text_mode = {"mode": "w", "encoding": "utf-8", "newline": ""}
     open_arguments: dict[str, Any] = {"mode": "wb"} if binary else text_mode
     try:
-        descriptor = _open_descriptor_of(path)
+        descriptor = _existing_descriptor_of(path)
         if descriptor is not None:
             # With `--trace /dev/stdout >> log`, opening the path again would empty the log.
             sys.stdout.flush()
@@ -175,7 +178,7 @@ def atomic_write(path: StrPath, *, binary: bool = False) -> Iterator[IO[Any]]:
 
 
 def _check_output_path(path: str) -> None:
-    """Raise an error if the name is misleading, or if it belongs to a file that the command has read."""
+    """Raise an error if the name is `-` or a workbook's, or is that of a file that the command has read."""
     if path == "-":
         raise ModelError("does not stand for standard output here; name a file", file=path)
     if path.lower().endswith(_WORKBOOK_SUFFIXES):
@@ -185,7 +188,7 @@ def _check_output_path(path: str) -> None:
             raise ModelError(f"is {description}, which would be lost; give another name", file=path)
 
 
-def _open_descriptor_of(path: StrPath) -> int | None:
+def _existing_descriptor_of(path: StrPath) -> int | None:
     """Return the descriptor if `path` is standard output, standard error or `/dev/fd/N`, and else None."""
     numbered = re.fullmatch(r"/(?:dev|proc/self)/fd/(\d{1,6})", os.fspath(path))
     candidates = [int(numbered[1])] if numbered else [1, 2]

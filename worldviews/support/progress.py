@@ -18,7 +18,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-ReportProgress = Callable[..., None]  # it is called as `report(done)` or `report(done, total)`
+ReportProgress = Callable[..., None]  # called as `report(done)`, or `report(done, total)` with a new total
 
 DELAY_SECONDS = 0.5  # a command that is over sooner shows no bar
 HINT_SECONDS = 3.0  # a command that is over sooner does not print the text given to `hint_if_slow`
@@ -30,7 +30,7 @@ class _Terminal:
 
     def __init__(self) -> None:
         self.owner_pid = os.getpid()  # a forked worker inherits this object, but must not draw
-        self.has_bar = False
+        self.has_bar = False  # whether a `progress_bar` block is open
         self.next_draw_time = time.monotonic() + DELAY_SECONDS
         self.hint: str | None = None
         self.hint_time = time.monotonic() + HINT_SECONDS

@@ -29,8 +29,9 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 MOST_WORKERS = 1024
-_TASKS_PER_WORKER = 4  # this many are submitted ahead, so that one slow task leaves no worker idle
+_TASKS_PER_WORKER = 4  # this many are submitted ahead, so that workers have work while one task is slow
 _ASSUMED_WORKERS = 64  # an executor that does not say how many workers it has is taken to have this many
+# Messages blame "the kernel or program", as a user's own simulator is the part that may fail to pickle.
 _PICKLING_ADVICE = "define it at the top level of a module"
 
 
@@ -151,9 +152,9 @@ def _make_calls(function: Callable[[T], R], executor: Executor) -> tuple[Callabl
         problem = f"the kernel or program cannot be sent to workers ({error}); {_PICKLING_ADVICE}"
         raise ModelError(problem) from None
     function_id = os.urandom(16)  # this tells the function from one that an earlier map left in the worker
-    return partial(_call_in_worker, function_id, pickled_function), partial(
-        _call_in_worker, function_id, None
-    )
+    call_with_function = partial(_call_in_worker, function_id, pickled_function)
+    call_without_function = partial(_call_in_worker, function_id, None)
+    return call_with_function, call_without_function
 
 
 class _FunctionMissing(Exception):
@@ -185,7 +186,7 @@ def _call_in_worker(function_id: bytes, pickled_function: bytes | None, item: An
 # Dask. It is optional, and its package for clusters is called `distributed`.
 
 _CONNECT_SECONDS = 10
-_FEWEST_ASSUMED_THREADS = 16  # a cluster that is small at first may grow, and will need more tasks
+_FEWEST_ASSUMED_THREADS = 16  # a small cluster may grow, so it is sent tasks for at least this many threads
 
 
 @contextmanager
@@ -251,7 +252,7 @@ class _ClusterExecutor(Executor):
         # The standard library's executors have this attribute too, and `_map_on` reads it.
         self._max_workers = max(sum(client.nthreads().values()), _FEWEST_ASSUMED_THREADS)
         self._sent_function: object = None  # the function that was sent last
-        self._remote_pickle: Any = None  # Dask's future for that function's pickle, on the cluster
+        self._pickle_future: Any = None  # Dask's future for that function's pickle, which is on the cluster
         self._run_task = _make_task_runner(_own_version())
 
     def submit(self, function: Callable[..., R], /, *arguments: Any, **keywords: Any) -> Future[R]:
@@ -259,12 +260,14 @@ class _ClusterExecutor(Executor):
             # The pickle is put on the cluster as the result of a task that merely returns it. If the worker
             # that holds it dies, Dask repeats that task, whereas data sent with `client.scatter` is lost.
             return_pickle = partial(bytes, _cloudpickle(function))
-            self._remote_pickle = self._client.submit(return_pickle, pure=False)
+            self._pickle_future = self._client.submit(return_pickle, pure=False)
             self._sent_function = function
-        # Dask replaces a future among a task's arguments by its result, so the task receives the pickle.
+        function_id = self._pickle_future.key
+        run_task = partial(self._run_task, function_id, _cloudpickle((arguments, keywords)))
+        # Dask replaces a future among a task's arguments by its result, so `run_task` receives the pickle.
         # `pure=False` keeps Dask from merging tasks that look alike.
-        run_task = partial(self._run_task, self._remote_pickle.key, _cloudpickle((arguments, keywords)))
-        return self._as_standard_future(self._client.submit(run_task, self._remote_pickle, pure=False))
+        dask_future = self._client.submit(run_task, self._pickle_future, pure=False)
+        return self._as_standard_future(dask_future)
 
     def _as_standard_future(self, dask_future: Any) -> Future[Any]:
         """Return a `concurrent.futures.Future` that will get the outcome of a task on the cluster."""
@@ -327,7 +330,7 @@ def _make_task_runner(wanted_version: str | None) -> Callable[[str, bytes, bytes
             return worker, "", thread_state.worldviews_function(*arguments, **keywords)
         except ValueError as error:
             # A kernel given as `module:Class` is imported only as the task runs. If that fails, the error is
-            # a `ModelError` about "kernel". That class is out of reach here, but it is a `ValueError`.
+            # a `ModelError` whose `path` is "kernel". We avoid importing that class, which is a `ValueError`.
             is_about_kernel = getattr(error, "path", None) == ("kernel",)
             if not is_about_kernel:
                 raise

@@ -1,4 +1,4 @@
-"""The recorder, to which a kernel writes its trajectory.
+"""The recorder, to which a kernel writes its trajectory: one record for each event of the run.
 
 A kernel writes records one at a time with `record`, or as arrays with `write`. The recorder cuts them into
 chunks of `CHUNK` records, and passes each chunk to a *sink*: a function that adds it to the statistics,
@@ -22,7 +22,7 @@ Sink = Callable[[Records], None]
 class TooLong(BaseException):
     """A kernel has written more than its recorder's `most` records.
 
-    This is no `Exception`, because a comparison catches those and reports them as crashes of the kernel.
+    It does not derive from `Exception`, which a comparison of kernels would catch and report as a crash.
     """
 
 
@@ -31,10 +31,11 @@ class Recorder:
 
     def __init__(self, names: Names, sink: Sink):
         self.most = math.inf
-        """A kernel that writes more records than this raises `TooLong`."""
+        """The harness may lower this to stop a runaway kernel. Writing more records raises `TooLong`."""
         self._on_engine: Callable[[object], object] | None = None
-        """If this is set, our kernels call it with their engine, so that the engine's work can be counted."""
+        """The harness sets this to count the work of a kernel's engine. Our kernels call it with theirs."""
         self._sink = sink
+        # `Records` stores each name as its index in `names`.
         self._events = {name: index for index, name in enumerate(names.events)}
         self._stations = {name: index for index, name in enumerate(names.stations)}
         self._sources = {name: index for index, name in enumerate(names.sources)}
@@ -58,7 +59,7 @@ class Recorder:
         source: str | None = None,
         job: int | None = None,
     ) -> None:
-        """Write one record. `time` is in the model's own time, not in ticks."""
+        """Write one record. `time` is in the model's unit, not in the ticks that a kernel may count in."""
         self._single_rows.append(
             (
                 float(time),

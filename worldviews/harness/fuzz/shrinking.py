@@ -5,6 +5,8 @@ simplifier yields ways to simplify the model, such as removing a station or halv
 list of `Changes` to the model's *keys*, which are the nested dicts and lists of its file. The first changed
 model that is valid, is smaller and still fails takes the place of the model. The search ends when no
 simplifier can find such a model.
+
+As in TOML, a *table* is a dict of keys, such as the one that describes a station.
 """
 
 import math
@@ -26,17 +28,17 @@ Changes = list[tuple[KeyPath, Any]]
 _Simplifier = Callable[[Model, Keys], Iterator[Changes]]  # it gets the same model in both forms
 
 _REMOVE = object()  # as the new value in a change, this removes the key or the list's entry
-_MANY_JOBS = 100  # a model with more jobs than this first has them halved
+_MANY_JOBS = 100  # if the sources' limits add up to more jobs than this, they are halved first
 
 
 def shrink(model: Model, fails: Callable[[Model], bool]) -> Model:
     """Return a simpler model for which `fails` is still true, and which no simplifier can take further."""
-    tried = {model}
+    tried = {model}  # `fails` is slow, so no model is given to it twice
     while True:
         model_before_round = model
         for simplify in _SIMPLIFIERS:
-            # After a success, the simplifier starts anew on the simpler model. It skips as many candidates
-            # as it had already tried, since those are unlikely to work now. The next round tries them again.
+            # After a success, the simplifier starts anew on the simpler model. Its first candidates would be
+            # much like those that have just been rejected, so it skips as many. The next round skips none.
             skipped = 0
             while found := _first_failing(model, simplify, skipped, fails, tried):
                 skipped, model = found
@@ -82,7 +84,7 @@ def _has_endless_instant(model: Model) -> bool:
     rounds_to_zero = (model.resolution or 0) / 2
     for source in model.sources.values():
         if source.jobs == math.inf and source.interarrival:
-            gaps = source.interarrival.written_times  # a constant or listed values; none if it is continuous
+            gaps = source.interarrival.written_times  # its constant or its listed values, if it has any
             if gaps and max(gaps) <= rounds_to_zero:
                 return True
     return False
@@ -99,7 +101,8 @@ def _with_changes(keys: Keys, changes: Changes) -> Keys:
             del container[path[-1]]
         else:
             container[path[-1]] = value
-    # These two keys imply the number of servers. If one has been changed, the old number would contradict it.
+    # `shifts` and `service_by_server` each imply the number of servers. If a change has altered that number,
+    # the key `servers` would contradict it.
     for station in keys.get("stations", {}).values():
         if station.get("shifts") or station.get("service_by_server"):
             station.pop("servers", None)
@@ -128,8 +131,8 @@ def _numbers(keys: Keys) -> list[tuple[KeyPath, float]]:
 def _enclosing_key(model: Model, path: KeyPath) -> UsedKey | None:
     """Return the innermost key of the model's specification whose value is at `path` or contains it.
 
-    A `UsedKey` describes one key that a model sets. It has the key's `path` and `value`, its declaration as
-    `key`, and a `term` such as "station.capacity" that says which key it is.
+    A `UsedKey` describes one key that a model sets. It has the key's `path` and `value`, and a `term` such as
+    "station.capacity" that says which key it is. Its `key.time` says whether the value consists of times.
     """
     enclosing = (used for used in used_keys(model) if path[: len(used.path)] == used.path)
     return max(enclosing, key=lambda used: len(used.path), default=None)
@@ -144,7 +147,7 @@ def _takes_and_gives(model: Model) -> list[UsedKey]:
 
 
 def _fewer_jobs(model: Model, keys: Keys) -> Iterator[Changes]:
-    """Halve the jobs of a large model, with or without its end time. This speeds up all later tries."""
+    """Halve a large model's jobs and end time `until`, or else just its jobs, to speed up later tries."""
     limits = {("sources", name, "limit"): source.limit or 0 for name, source in model.sources.items()}
     if sum(limits.values()) > _MANY_JOBS:
         halved_limits: Changes = [(path, limit // 2 + 1) for path, limit in limits.items() if limit]
@@ -185,6 +188,7 @@ def _without_station(model: Model, removed: str, successor: str) -> Changes:
         if successor == EXIT and path[0] == "sources":  # a source must send its jobs to a station
             destination = next(name for name in model.stations if name != removed)
         changes += _rerouted(path, table, removed, destination)
+    # `jockeying` lists the groups of stations between whose queues a waiting job may move.
     groups = [[name for name in group if name != removed] for group in model.jockeying]
     changes.append((("jockeying",), [group for group in groups if group]))
     changes.append((("stations", removed), _REMOVE))
@@ -192,7 +196,11 @@ def _without_station(model: Model, removed: str, successor: str) -> Changes:
 
 
 def _rerouted(path: KeyPath, table: Routed, removed: str, destination: str) -> Changes:
-    """Return the changes that keep the `table` at `path` from sending jobs to the `removed` station."""
+    """Return the changes that keep the `table` at `path` from sending jobs to the `removed` station.
+
+    A table routes its jobs by `to`, which is one name or a share for each of several, or by `to_shortest`,
+    which lists stations. Setting either key to None unsets it.
+    """
     if isinstance(table.to, Mapping) and removed in table.to:  # a random route
         shares = dict(table.to)
         shares[destination] = shares.pop(removed) + shares.get(destination, 0)
@@ -216,6 +224,7 @@ def _fewer_keys(model: Model, keys: Keys) -> Iterator[Changes]:
     table_paths.update(used.path for used in _takes_and_gives(model))
     for path, _ in _walk(keys):
         is_table_or_key = path in table_paths or path[:-1] in table_paths
+        # `name` and `format` do not affect the run, and `until` is left for `_smaller_numbers` to shorten.
         if is_table_or_key and path[0] not in ("name", "format", "until"):
             yield _removing(path)
 
@@ -230,8 +239,8 @@ def _whole_times(model: Model, keys: Keys) -> Iterator[Changes]:
         if used and used.term == "duration.rate":
             rates[path] = value
     shortest = min((time for time in times.values() if time), default=1)
-    # Write each time as the nearest simple fraction of the shortest: 1, 3/2 and 5/2 in the example.
-    # Multiplying by the common denominator then makes them all whole.
+    # Write each time as a multiple of the shortest, rounded to a simple fraction: 1, 3/2 and 5/2 in the
+    # example. Multiplying by the common denominator then makes them all whole.
     ratios = {path: Fraction(time / shortest).limit_denominator(60) for path, time in times.items()}
     denominator = math.lcm(*(ratio.denominator for ratio in ratios.values()))
     changes: Changes = [(path, float(ratio * denominator)) for path, ratio in ratios.items()]
@@ -255,7 +264,9 @@ def _plainer_values(model: Model, keys: Keys) -> Iterator[Changes]:
             for destination in value:
                 yield [(path, _REMOVE), ((*table_path, "to"), destination)]
         elif used.term == "source.profile":
-            for gap in (1, {"dist": "exponential", "mean": min(used.value.periods)}):
+            # A profile gives each period its own rate of arrivals. Try constant gaps, then Poisson arrivals.
+            shortest_period = min(used.value.periods)
+            for gap in (1, {"dist": "exponential", "mean": shortest_period}):
                 yield [(path, _REMOVE), ((*table_path, "interarrival"), gap)]
         yield from _shorter_lists(path, value)
 
@@ -295,6 +306,6 @@ def _smaller_numbers(model: Model, keys: Keys) -> Iterator[Changes]:
                 yield [(path, smaller)]
 
 
-# Whole tables go early, and numbers such as the end time last, since a long run gives a fault more chances
-# to show.
+# Whole tables are removed early. Numbers such as the end time are lowered last, because a long run gives the
+# fault more chances to show while the other simplifiers are tried.
 _SIMPLIFIERS = (_fewer_jobs, _fewer_tables, _fewer_keys, _whole_times, _plainer_values, _smaller_numbers)

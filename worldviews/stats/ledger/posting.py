@@ -1,12 +1,14 @@
 """Posts a run's records to the ledger, which means adding each record to the running sums.
 
-`Ledger` calls `post_records` with the struct `Sums`, which holds a chunk of records and all the tables that
-are to be updated. Most sums are of two kinds. A *level* is a count that changes over time, such as a queue's
-length, and keeps the area under its graph. A *tally* sums up observed lengths of time, such as waits.
+A record is one event of the run, and the *ledger* is the set of sums from which the run's statistics are
+read. The class `Ledger` calls `post_records` with the struct `Sums`, which holds a chunk of records and all
+the tables that are to be updated. Most sums are of two kinds. A *level* is a count that changes over time,
+such as a queue's length, and keeps the area under its graph. A *tally* sums up observed lengths of time, such
+as waits. Sums are kept for each station, for each source of jobs, and for the whole system.
 
 The ledger remembers each job's last record. The job's next record takes it out of the level that the last
 one put it in, and puts it in a new one: a `start` after an `arrive` moves it from `queue` to `busy`. The
-levels thus follow the records even if the records break the rules, which is for the auditor to report.
+levels thus follow the records even if the records break the rules, which is checked elsewhere.
 
 `worldviews.jit` compiles this file, so it uses only numbers and structs, and cannot raise or allocate. When a
 table is nearly full, the code sets `must_grow`, and returns before the next record so that Python can extend
@@ -67,7 +69,7 @@ DONE, MUST_GROW, BAD_RECORD = range(3)  # the results of `post_records`
 _JOB_EVENTS = sum(1 << kind.code for kind in KINDS if kind.of_job)  # the other events are about a server
 _LEAVING_EVENTS = sum(1 << kind.code for kind in KINDS if kind.leaves)  # the job leaves the system
 
-_NOT_A_WAIT = False  # passed as `served` to `_observe`, for a time at a station or in the system
+_NOT_A_WAIT = False  # the last argument of `_observe`, for a time at a station or in the system
 
 
 def post_records(sums: Sums) -> int:
@@ -115,7 +117,7 @@ def _post(sums: Sums, index: int, event: int) -> bool:
     now = sums.time_column[index]
     station_index = sums.station_column[index]
     server_number = sums.server_column[index]
-    if not sums.now <= now <= sums.latest_time:
+    if not sums.now <= now <= sums.latest_time:  # from the previous record to the chunk's last
         return False
     if not (0 <= event < KNOWN_EVENTS and 0 <= station_index < sums.station_count):
         return False
@@ -152,7 +154,7 @@ def _post_job(
     row = _find_or_add_job(sums, source_index, job_number)
     job, source = sums.jobs[row], sums.sources[source_index]
     previous_event = job.event
-    sums.last_move = now
+    sums.last_move = now  # if the run comes to a standstill, this tells since when
     source.counts[event] += 1
 
     # Move the job from its old level to its new one.
@@ -171,7 +173,8 @@ def _post_job(
     job.event = event
     job.time = now
 
-    # Begin or end the job's wait, observe its time at the station or in the system, and move its units.
+    # Begin or end the job's wait, observe its time at the station or in the system, and let it take or give
+    # units of the model's pools and stocks.
     if event == ARRIVE:
         if previous_event != JOCKEY:  # a job that has changed queues goes on with the same wait
             job.arrived = now
@@ -200,13 +203,16 @@ def _post_job(
 
 
 def _enter_system(sums: Sums, job: Job, station: Station, source: Source, now: float) -> None:
-    """Count a new job. A *customer* is a job that is not resident, and only those count for the system."""
+    """Count a new job.
+
+    Only *customers* count in the system's sums. The other jobs are part of the plant, such as a supplier.
+    """
     job.created = job.arrived = now
     job.period = sums.period
     job.station = station.index  # a `block` reads this, and a faulty trace may begin a job with one
     source.made += 1  # this counts from time 0
     source.created += 1  # this is reset at the end of the warm-up
-    if sums.has_source_sums:  # a lone source of customers has none, since they would repeat the system's
+    if sums.has_source_sums:  # this is off for a lone source of customers, whose sums are the system's
         _change_level(source.jobs, now, 1)
     if source.is_customer:
         _change_level(sums.customers, now, 1)
@@ -258,7 +264,7 @@ def _count_job(sums: Sums, event: int, station: Station, server_number: int, now
         if station.server_count:
             server = _updated_server(sums, station, server_number, now)
             server.serving += change
-            if server.is_off:
+            if server.is_off:  # a job in service on a server that is off duty counts as overtime
                 _change_level(station.overtime, now, change)
     elif event == BLOCK:
         _change_level(station.blocked, now, change)
@@ -486,9 +492,11 @@ def _rehash(sums: Sums) -> None:
     sums.rows_to_rehash = 0
 
 
-# Pools and stocks, together called *stores*. No record mentions their units, so the ledger infers them:
-# a job takes a station's *lots* of units at its first start there, and gives other lots when it finishes.
+# A *pool* has units that jobs borrow, and a *stock* has units that they use up or make. Both are *stores*.
+# No record mentions units, so the ledger infers them from each station's *lots*, such as 2 units of store 0.
+# A job takes some of the lots at its first start there, and gives the others when it finishes.
 # A pool's level is the units that jobs hold, so taking raises it. A stock's level falls instead.
+# A *holding* is the units of one pool that one job holds.
 
 
 def _take_units(sums: Sums, job: Job, station: Station, now: float) -> None:
@@ -549,9 +557,9 @@ def _find_or_add_holding(sums: Sums, job: Job, pool: int) -> Holding:
 
 
 def _change_store(sums: Sums, index: int, now: float, units: int) -> None:
-    """Add `units` to the level of a store, and log the change if changes are wanted."""
+    """Add `units` to the level of a store. Log the change too, if Python has made room for such a log."""
     store = sums.stores[index]
-    if store.level.value < store.low and now > store.level.since:
+    if store.level.value < store.low and now > store.level.since:  # a value that lasted no time is no extreme
         store.low = store.level.value
     _change_level(store.level, now, units)
     if sums.change_capacity and units:
@@ -587,7 +595,7 @@ def _observe(sums: Sums, tally: Tally, begin: float, end: float, served: bool) -
     tally.total += value
     # The variance comes from deviations from a centre, which is precise only if the centre is near the mean.
     # The centre is therefore moved to the mean at observation 1, 2, 4, 8 and so on.
-    if tally.count & (tally.count + 1) == 0:
+    if tally.count & (tally.count + 1) == 0:  # `count + 1` is a power of two
         _recentre(tally, tally.total / (tally.count + 1))
     tally.count += 1
     deviation = value - tally.centre
@@ -597,9 +605,9 @@ def _observe(sums: Sums, tally: Tally, begin: float, end: float, served: bool) -
         tally.low = value
     if value > tally.high:
         tally.high = value
-        widen(tally.histogram, value)
+        widen(tally.histogram, value)  # only a new maximum can lie beyond the last bin
     tally.histogram.counts[truncate(value * tally.histogram.bins_per_unit)] += 1
-    if sums.limit_count:  # the model asks for service levels
+    if sums.limit_count:  # the model asks for service levels, such as the share of waits of at most 20
         _count_within(sums, sums.within, tally.number, begin, end, served)
     if sums.cell_capacity:  # the model asks for percentiles
         _count_in_cell(sums, tally, value)
@@ -656,7 +664,7 @@ def _count_in_cell(sums: Sums, tally: Tally, value: float) -> None:
     bits = float_bits(value)
     exponent = (bits >> FRACTION_BITS) & (OCTAVES - 1)
     octave = tally.number * OCTAVES + exponent
-    if not sums.octaves[octave]:
+    if not sums.octaves[octave]:  # this is the octave's first row of `sums.cells`, or 0 if it has none yet
         sums.octaves[octave] = sums.cell_count
         sums.cell_count += CELLS_PER_OCTAVE
         if sums.cell_count + TALLIES_PER_RECORD * CELLS_PER_OCTAVE > sums.cell_capacity:

@@ -112,7 +112,7 @@ def read_times(keys: Mapping[str, Any]) -> Logged:
         rows = Rows(Row(number, [value]) for number, value in enumerate(options.values, 1))
         column = Column(options, rows)
     times = announce_and_wrap(column, arrival_times(column))
-    if not options.sort:
+    if not options.sort:  # then `arrival_times` has checked that they are in order
         return times
     positions_by_time = sorted(range(len(times)), key=times.__getitem__)
     return times.at(positions_by_time)
@@ -158,7 +158,7 @@ def announce_and_wrap(column: "Column", times: "Times") -> Logged:
         return Logged(times.values, Origin(), column.rows.numbers, times.parts)
     sheet_name = column.workbook.sheet if column.workbook else None
     _announce(column, sheet_name, times.values)
-    has_dates_or_times = options.unit is not None  # plain numbers take no unit
+    has_dates_or_times = options.unit is not None  # these need the key `unit`, and plain numbers refuse it
     origin = Origin(
         sheet=(os.path.realpath(_path_of_file(options)), sheet_name),
         left_out=array("I", [*column.left_out.get("where", ()), *column.left_out.get("blank", ())]),

@@ -10,7 +10,8 @@ so that the difference of two instants is right across a change of the clocks. I
 option `timezone` gives an offset from UTC, the wall time serves as the instant.
 
 A `position` counts the rows from 0. If the date and the time stand in separate columns, `column.indices`
-lists them, and each cell of the `column` is a tuple.
+lists them, and each cell of the `column` is a tuple. An error that `advises_option` tells the user which
+option to set.
 """
 
 from array import array
@@ -270,7 +271,7 @@ def _convert_to_utc(
         instants[position] = before_change
         repeated_length = after_change - before_change  # usually an hour, and 0 if the time is not repeated
         if ambiguous:
-            # The row may also be in the repeated hour of another year.
+            # The log has left the hour if this time is not repeated, or is in another year's repeated hour.
             distance = abs(before_change - ambiguous[0].before_change)
             if repeated_length == 0 or distance > repeated_length:
                 _correct_repeated_hour(column, ambiguous, instants)

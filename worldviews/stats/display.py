@@ -32,7 +32,7 @@ _NamedFigures = list[tuple[str, Mapping[str, Any]]]  # the label and the figures
 
 
 def statistics_tables(stats: Mapping[str, Any]) -> list[Block]:
-    """The tables of a run of a model or a program. Those that would hold nothing but zeros are left out."""
+    """The tables of a run of a model or a program. Those for features that it does not use are left out."""
     if is_from_program(stats):  # a hand-written program returns statistics of its own choosing
         return program_tables(stats)
     run = cast(RunStatistics, stats)
@@ -158,7 +158,7 @@ def _spread_table(title: str, label: str, rows: _NamedFigures, name: str) -> Gri
         cells.append([place, *(figures.get(key) for key in keys), bars])
     # The title already has the name, so `mean_wait` is headed "mean", and `wait_within_20` "within 20".
     header = [key.replace(name, "").replace("_", " ").strip() for key in keys]
-    return Grid(title, [label, *header, "histogram, 0 to max"], cells, notes=1)  # the last column is text
+    return Grid(title, [label, *header, "histogram, 0 to max"], cells, notes=1)  # 1 column of text at the end
 
 
 def _bars(counts: list[int]) -> str:

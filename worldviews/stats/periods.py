@@ -93,7 +93,7 @@ class PeriodSums:
     def mean(self, level: str) -> NDArray[np.float64]:
         """The mean over time of a count: `level` is "jobs", "queue", "busy", "on_duty" or "overtime".
 
-        The ledger has the area under the count's graph from the warm-up to the end of each period.
+        For each period, the ledger has the area under the count's graph up to that period's end.
         """
         areas = self._periods[level][: self._count + 1]
         area_in_period = areas[1:] - areas[:-1]
@@ -217,6 +217,7 @@ class Periods(Exported):
         else:  # the figure is a mean over time, and a run may have ended within the period
             lengths = [run.edges[period + 1] - run.edges[period] for run in runs]
             weights = [0 if value is None else length for value, length in zip(values, lengths, strict=True)]
+        # `estimate` takes no weights, so it is given values whose plain mean is the weighted mean.
         return estimate(unweighted_equivalents(values, weights), self.confidence)
 
     def to_dict(self) -> dict[str, Any]:
@@ -277,7 +278,7 @@ class Periods(Exported):
         if min(run_counts) < self.count:
             columns.append(("runs", run_counts))
         header, cells = zip(*columns, strict=True)
-        return Grid(place, header, list(zip(*cells, strict=True)), labels=0)
+        return Grid(place, header, list(zip(*cells, strict=True)), labels=0)  # no column names the rows
 
     def __repr__(self) -> str:
         runs = format_count(self.count, "run")
@@ -285,10 +286,10 @@ class Periods(Exported):
 
 
 def matching_period_figures(stored: Any, like: Mapping[str, Any]) -> dict[str, Any] | None:
-    """Take from a run's `stored` periods, read from an experiment's journal, the figures that `like` has.
+    """Return the periods of a run that an experiment has `stored`, with only the figures that `like` has.
 
-    Both have the form that `period_figures` returns. Return `None` if the stored periods have another length,
-    lack one of those figures, or are damaged.
+    `like` is the periods of another run, and both have the form that `period_figures` returns. Return `None`
+    if the stored periods have another `every`, lack one of those figures, or are damaged.
     """
     try:
         if stored["every"] != like["every"]:

@@ -122,7 +122,7 @@ class _ProgressWatch:
         sources = model.sources.values()
         # These arrays are indexed by source, and have an extra element for the source -1, like `made`.
         self._job_limits = np.array([source.jobs for source in sources] + [math.inf])
-        self._stops = np.array([source.stops for source in sources] + [False])
+        self._stops = np.array([source.stops for source in sources] + [False])  # by chance or not
         self._stops_by_chance = np.array([source.stops_by_chance for source in sources] + [False])
         self._is_customer = np.array([not source.resident for source in sources] + [False])
         self._stock_trend = _StockTrend(model)
@@ -141,7 +141,8 @@ class _ProgressWatch:
         if self._a_source_has_yet_to_stop(made):
             self._records_without_progress = 0
             return
-        departures_may_help = not self._model.departures and not self._stops[:-1].all()
+        some_source_never_stops = not self._stops[:-1].all()
+        departures_may_help = some_source_never_stops and not self._model.departures
         way_out = "until or departures" if departures_may_help else "until"
         raise ModelError(
             f"at time {records.time[-1]:.15g}, the run has come no closer to an end in "
@@ -185,7 +186,7 @@ def _allowance(model: Model, jobs: int) -> float:
 
 
 def _fixed_allowance(model: Model) -> float:
-    """Allow for a visit per server and per value of a finite sequence, and for all changes of shift."""
+    """The records of one visit per server and per value of a finite sequence, and of all shift changes."""
     servers = sum(station.servers for station in model.stations.values() if station.servers < math.inf)
     listed = sum(len(duration.written_times) for _, duration in model.durations() if duration.runs_out)
     changes_of_duty = 0

@@ -30,7 +30,7 @@ def inverse_transform(duration: Duration, clock: Clock) -> Transform:
             return lambda u: values[(u * len(values)).astype(np.intp)]
         pick = weighted_chooser(duration.weights)
         return lambda u: values[pick(u)]
-    # Iterating over a `Duration` gives its keys and values. All that are set, but for two, are parameters.
+    # Iterating over a `Duration` gives pairs such as ("mean", 2), and ("sd", None) for a key not in use.
     parameters = {
         key: value for key, value in duration if value is not None and key not in ("dist", "repeat")
     }

@@ -31,7 +31,7 @@ from worldviews.streams.stream import Stream, Streams
 
 # This is the error message for a source that makes more jobs in one instant than `Draws.burst` allows.
 ENDLESS_SOURCE = "it creates jobs without time passing; give it gaps above 0, or a smaller limit"
-_CHANCE_ZEROS = 20_000  # random gaps may be 0, but not so many in a row unless the source is in a loop
+_CHANCE_ZEROS = 20_000  # `Draws.burst` allows this many more jobs, since random gaps may happen to be 0
 _LARGEST_BLOCK = 65_536  # `has_stopped` skips at most this many gaps at once, to bound its memory
 
 
@@ -79,12 +79,12 @@ class Draws:
     def burst(self, source: str) -> int:
         """The most jobs that `source` may create in one instant before it is taken to be in an endless loop.
 
-        The bound is generous. `limits.BATCH`, a million, is the largest batch that a model may have.
+        The bound is generous. Each arrival brings `batch` jobs, which may be up to `limits.BATCH`, a million.
         """
         spec = self._model.sources[source]
         tied_arrivals = self._most_tied_arrivals(spec)
-        # A margin of 100 more arrivals is allowed. With huge batches it shrinks to as few as 2,
-        # so that a loop is stopped before its jobs fill the memory.
+        # Allow a margin of 100 more arrivals. If that passes a million jobs, cut the margin, though not below
+        # 2 arrivals, so that a loop is stopped before its jobs fill the memory.
         with_margin = spec.batch * (tied_arrivals + 100)
         ceiling = max(spec.batch * (tied_arrivals + 2), limits.BATCH)
         at_once = min(with_margin, ceiling) + _CHANCE_ZEROS
@@ -96,11 +96,12 @@ class Draws:
     def _most_tied_arrivals(self, spec: Source) -> int:
         """How many of a source's arrivals the model itself may put at one instant."""
         if spec.profile is not None and self.clock.rounds:
-            # A whole period may be rounded into one tick. Its count is random, so allow 4 times the mean.
+            # A profile gives the expected arrivals in each period. A clock that rounds times to whole ticks
+            # may put a whole period into one tick. The actual count is random, so allow 4 times the mean.
             return int(min(4 * max(spec.profile.expected), limits.BATCH))
         if spec.interarrival:  # each gap of 0 makes an arrival tie with the one before
             return _count_written_zeros(spec.interarrival)
-        return len(spec.times or ())
+        return len(spec.times or ())  # listed times may all be equal
 
     def discard(self) -> None:
         """Free the values that the streams have drawn ahead, once the run is over.
@@ -114,7 +115,7 @@ class Draws:
         """Return the stream for `path`. `recipe_of` makes its recipe, unless an earlier run has done so."""
 
         def blocks() -> Blocks:
-            key = (recipe_of, path, self.clock)  # a run for a golden file replaces `clock` with its own
+            key = (recipe_of, path, self.clock)  # the harness may give a run another `clock`
             if key not in self._recipes:
                 self._recipes[key] = recipe_of(self._model, path, self.clock)
             recipe = self._recipes[key]
@@ -159,7 +160,7 @@ def _shifts_recipe(model: Model, path: KeyPath, clock: Clock) -> Recipe:
     lengths = clock.written(shifts.periods)
     if len(set(shifts.servers)) == 1:
         # If every shift has the same servers, the station gets no timer. A change of shift would write no
-        # record, and an endless run of such changes would escape the watchdog, which looks only at records.
+        # record, so the check for endless runs, which looks only at records, would miss endless changes.
         return _recipe_then_never(listed_recipe(np.empty(0)))
     if shifts.repeat:
         return listed_recipe(lengths, repeat=True)

@@ -107,14 +107,14 @@ class Streams:
         return self._open(name, None)
 
     def random(self, name: str) -> Random:
-        """The stream `name` as a `random.Random`. Asking again gives the same one, where it has got to."""
+        """The stream `name` as a `random.Random`. Asking again gives the same one, not a fresh copy."""
         fields.validate_at("name", fields.text, name)
         if name not in self._randoms:
             self._randoms[name] = Random(self._seed_for("random", name))
         return self._randoms[name]
 
     def numpy(self, name: str) -> np.random.Generator:
-        """The stream `name` as a numpy `Generator`. Asking again gives the same one, where it has got to."""
+        """The stream `name` as a numpy `Generator`. Asking again gives the same one, not a fresh copy."""
         fields.validate_at("name", fields.text, name)
         if name not in self._numpys:
             self._numpys[name] = np.random.Generator(np.random.PCG64(self._seed_for("numpy", name)))
@@ -140,6 +140,7 @@ class Streams:
     def _open(self, name: str, duration: Duration | None) -> Stream:
         fields.validate_at("name", fields.text, name)
         if name not in self._opened:
+            # A plain `Clock()` has a tick of 1, so the values come in the caller's own unit of time.
             block = self.generator(name) if duration is None else self.blocks(name, duration, Clock())
             self._opened[name] = duration, Stream(name, block)
         first_duration, stream = self._opened[name]

@@ -1,8 +1,9 @@
 """Compares trajectories that already exist: trace files, `Trace` objects, or lists of records.
 
-`diff` gives them the same graded verdict that `compare` gives to kernels. The grading needs the names of the
-stations and sources. It also needs a model, to follow the state of each job and server and to compute
-statistics. If the caller has no model, `_survey` first reads the trajectories once and makes up a stand-in.
+`diff` grades them as `compare` grades kernels: identical, same states, same statistics, or different. The
+grading needs the names of the stations and sources. It also needs a model, to follow the state of each job
+and server and to compute statistics. If the caller has no model, `_survey` first reads the trajectories once
+and makes up a stand-in.
 
 The records of a *program*, which is a model written in Python, may have events that no model has, or carry
 named values. No model can follow such records, so they are graded only as identical or different.
@@ -59,30 +60,30 @@ def diff(
     if len(readers) < 2:
         raise bad_value(list(readers), "a comparison needs two trajectories; add another")
     if model_names is None:
-        setting = _survey(readers.values())
+        context = _survey(readers.values())
     else:
-        setting = _Setting(model_names, model, counts_only=False)
-    waivers.check_events(setting.names.events)
+        context = _Context(model_names, model, counts_only=False)
+    waivers.check_events(context.names.events)
 
     try:
-        runs, pairs, first_difference = _grade(readers, setting, waivers)
+        runs, pairs, first_difference = _grade(readers, context, waivers)
     except _CarriesValuesError:
         # Start again without a model. `OpenNames` are the kind of names under which records may have values.
-        setting = setting._replace(names=OpenNames(*setting.names), model=None)
-        runs, pairs, first_difference = _grade(readers, setting, waivers)
+        context = context._replace(names=OpenNames(*context.names), model=None)
+        runs, pairs, first_difference = _grade(readers, context, waivers)
     if model is None:  # the statistics of a stand-in serve for grading, but are not shown
         runs = {name: replace(run, stats=None) for name, run in runs.items()}
     return Verdict(", ".join(readers), runs, pairs, first_difference)
 
 
-class _Setting(NamedTuple):
+class _Context(NamedTuple):
     """What the grading must know about the trajectories before it reads them."""
 
     names: Names
     model: Model | None
     """The caller's model or a stand-in. It is `None` if no model can follow the records."""
     counts_only: bool
-    """Whether the model's statistics cannot take all the records, which are then only counted and timed."""
+    """Whether each event's count and mean time must serve in place of the usual statistics."""
 
 
 class _CarriesValuesError(Exception):
@@ -121,7 +122,7 @@ def _reader(trajectory: Stored, names: Names | None) -> _Reader:
     return lambda: records
 
 
-def _survey(readers: Iterable[_Reader]) -> _Setting:
+def _survey(readers: Iterable[_Reader]) -> _Context:
     """Read the trajectories once, to learn their names and, if possible, to make a stand-in model."""
     highest_server: dict[str, int] = {}  # by station, for every station that is seen
     # These two dicts serve as sets that keep the order in which the names are first seen.
@@ -151,7 +152,7 @@ def _survey(readers: Iterable[_Reader]) -> _Setting:
     if not job_is_missing and not own_events:
         servers = {station: highest_server[station] for station in stations_with_server_events}
         model = _stand_in_model(names, servers)
-    return _Setting(names, model, counts_only=not _EVENTS_BEYOND_A_STAND_IN.isdisjoint(events))
+    return _Context(names, model, counts_only=not _EVENTS_BEYOND_A_STAND_IN.isdisjoint(events))
 
 
 def _stand_in_model(names: Names, servers: Mapping[str, int]) -> Model | None:
@@ -168,9 +169,9 @@ def _stand_in_model(names: Names, servers: Mapping[str, int]) -> Model | None:
         return None
 
 
-def _grade(readers: Mapping[str, _Reader], setting: _Setting, waivers: Waivers) -> Outcome:
-    names, model, counts_only = setting
-    # Given names, a `Trajectory` checks that each record is one that a model could write.
+def _grade(readers: Mapping[str, _Reader], context: _Context, waivers: Waivers) -> Outcome:
+    names, model, counts_only = context
+    # A `Trajectory` that is given `names` checks that each record is one that a model could write.
     trajectories = [
         Trajectory(name, _chunks(name, read(), names), names if model else None)
         for name, read in readers.items()

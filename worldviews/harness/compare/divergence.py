@@ -7,9 +7,10 @@ take simultaneous steps in different orders and still reach the same *state*, in
 `InstantReader` for each trajectory. After each instant, a `PairTracker` checks whether two trajectories have
 *parted*, which means that they differ in a way that the order within an instant does not explain.
 
-The user may allow times to differ by a tolerance. One trajectory may then be ahead of the other for a while.
-With a tolerance of 0.01, for example, a job may finish at 5.000 in one and at 5.004 in the other. In between,
-the first has a *lead* on that job. The trajectories part if a lead lasts for longer than the tolerance.
+*Waivers* are the differences that the user allows. They may hide some kinds of record, or let times differ by
+a tolerance. With a tolerance of 0.01, for example, a job may finish at 5.000 in one trajectory and at 5.004
+in the other. In between, the first has a *lead* on that job. The trajectories part if a lead lasts for longer
+than the tolerance.
 """
 
 import math
@@ -124,8 +125,8 @@ def follow(readers: Sequence["InstantReader"], trackers: Sequence["PairTracker"]
         trackers = [tracker for tracker in trackers if not tracker.parted]
         time = next_time
 
-    # The statistics and the audit still need the remaining records. The trajectories take turns, because one
-    # that got far ahead of the built-in kernels would be failed as endless.
+    # Reading a chunk also feeds the statistics and the audit of the rules, which still need the rest. The
+    # readers take turns, since a run with far more records than the built-in kernels' is taken to be endless.
     unfinished = readers
     while unfinished:
         unfinished = [reader for reader in unfinished if reader.read_chunk() is not None]
@@ -244,7 +245,7 @@ class PairTracker:
         # are still at hand. If the states part later, the code above replaces this explanation.
         difference = self.alignment.difference
         if difference and not self.explanation and self._is_overdue(difference.time, next_time):
-            self.parted = a.state is None
+            self.parted = a.state is None  # without states, any difference in the records is final
             self._explain(difference.time, time, entities=[])
 
     def _is_overdue(self, since: float, next_time: float) -> bool:
@@ -266,11 +267,12 @@ class PairTracker:
     def _first_unmatched(self, next_time: float) -> Unmatched | None:
         """Return the first record that the other trajectory lacks, unless the order of steps explains it."""
         while record := self._matching.overdue(next_time):
-            if not self._matching.excuse(record):
+            is_explained_by_order = self._matching.excuse(record)
+            if not is_explained_by_order:
                 return record
             if self._matching.opposite_is_hidden(record):
-                # For example, the job started and was at once interrupted, but the waivers hide `interrupt`
-                # records. The state then wrongly has the job in service, so that lead does not count.
+                # A hidden record has undone this one. For example, the job started and was at once
+                # interrupted. The state then wrongly has the job in service, so that lead does not count.
                 self._leads.pop(record.row.entity, None)
         return None
 

@@ -25,7 +25,8 @@ from worldviews.support.rounding import nearly_equal
 from worldviews.support.tables import format_exact
 from worldviews.trace.records import Records
 
-# If every observation changes by at most d, the standard deviation changes by at most d times this factor.
+# If each of n observations changes by at most d, their standard deviation changes by at most
+# d * sqrt(n / (n - 1)). That factor is largest for n = 2.
 SD_SLACK_FACTOR = math.sqrt(2)
 # Percentiles are read from bins that are this wide, relative to their value. The smallest change can move a
 # percentile into the next bin.
@@ -105,7 +106,7 @@ class GradedStatistics:
         # A model's `within` asks for figures such as the share of waits that are at most 2. If each wait may
         # be off by 0.02, that share may be anything from the share within 1.98 to the share within 2.02.
         # A second set of statistics measures the shares at those shifted limits.
-        self._duration_error = 2 * waivers.tolerance
+        self._duration_error = 2 * waivers.tolerance  # a duration may be off at both ends
         self._shifted_statistics = None
         if waivers.tolerance and model.within and not counts_only:
             lower = {max(limit - self._duration_error, 0) for limit in model.within}

@@ -5,8 +5,13 @@ points. `record_golden` is the entry point. It takes models, which a kernel runs
 are models written in Python. `digest_run` makes one run and its checkpoints, and is used for checking too.
 
 Our built-in kernel `event` is the default, and is trusted. An outside kernel is first compared with it and
-audited, since a wrong trajectory, once pinned, would pass every later check. *Waivers* are the differences
-from `event` that the user allows such a kernel, for example a tolerance in its times.
+*audited*, which checks its records against the rules, since a wrong trajectory, once pinned, would pass every
+later check. *Waivers* are the differences from `event` that the user allows such a kernel, for example a
+tolerance in its times.
+
+A `Pin` has the checkpoints of an ordinary run under `exact`. Some draws depend on how the machine's maths
+library rounds. For a model with such draws, `maths` identifies that rounding, and `steady` has the
+checkpoints of a second run on *steady* draws, which are rounded so as to be the same on every machine.
 """
 
 import warnings
@@ -154,7 +159,7 @@ def _pin_model(
         final_checkpoints = [event_pin.exact[-1]]
         if event_pin.steady:
             final_checkpoints.append(event_pin.steady[-1])
-        pin = replace(pin, rules=final_checkpoints)
+        pin = replace(pin, rules=final_checkpoints)  # `event` gives the trajectory of the rules
     return pin, unlogged
 
 
@@ -173,6 +178,7 @@ def _compare_and_audit(pin: Pin, kernel: KernelSpec, timeout: float | None) -> t
     """
     verdict = compare_with_event(pin, kernel, pin.waived, timeout)
     _event_run, run = verdict.kernels.values()
+    # `unchecked` says why the waivers left nothing to compare, and `unaudited` why the audit could not run.
     # A native order need not agree with `event`, so the audit is its only check, and must be able to run.
     if run.failure:
         fault = run.failure
@@ -202,7 +208,9 @@ def _with_checkpoints(pin: Pin, kernel: KernelSpec, timeout: float | None) -> Pi
     """Run the pin's model. Return `pin` with its checkpoints, and with any statistics of a program."""
 
     def run(*, steady_draws: bool) -> tuple[list[Checkpoint], Trajectory]:
-        checkpoints, trajectory = digest_run(pin, kernel, None, timeout, steady_draws=steady_draws)
+        checkpoints, trajectory = digest_run(
+            pin, kernel, expected=None, timeout=timeout, steady_draws=steady_draws
+        )
         if trajectory.refusal:  # the kernel has found the model at fault
             raise trajectory.refusal
         if trajectory.failure:
@@ -210,10 +218,8 @@ def _with_checkpoints(pin: Pin, kernel: KernelSpec, timeout: float | None) -> Pi
         return checkpoints, trajectory
 
     exact, trajectory = run(steady_draws=False)
-    # If the draws depend on this machine's maths library, a second run is pinned on *steady* draws, which are
-    # rounded so that they are the same on every machine.
     steady = None
-    if pin.maths:
+    if pin.maths:  # the draws depend on this machine's maths library
         steady, _ = run(steady_draws=True)
     summary = trajectory.report().stats  # only a program has one here
     return replace(pin, exact=exact, steady=steady, statistics=summary["statistics"] if summary else None)
@@ -247,7 +253,8 @@ def digest_run(
             adjust_draws=make_steady if steady_draws else None,
         )
     record_counts = None
-    if expected:  # an empty run has one checkpoint, after 0 records, which needs no stop of its own
+    if expected:
+        # An empty run has one checkpoint, after 0 records. `Digests` makes that one without being asked.
         record_counts = [checkpoint.record_count for checkpoint in expected if checkpoint.record_count]
     digests = Digests(record_counts)
     with open_trajectories({name: lambda: trajectory}, model.until):  # it shows progress, and closes the run

@@ -242,8 +242,8 @@ class _SnapshotPickler(pickle.Pickler):
         # The placeholder is a function too, but it must be pickled in the usual way, by its name.
         if type(obj) in _SHARED_TYPES and obj is not _look_up_shared:
             return _look_up_shared, (self._shared.index_of(obj),)
-        # Python 3.14 cannot pickle these two iterators, so each is rebuilt from its next value. Reading that
-        # value makes the original `count` skip a number. This does no harm, since the kernel uses the
+        # Python 3.14 cannot pickle a `repeat` or a `count`, so each is rebuilt from its next value. Reading
+        # that value makes the original `count` skip a number. This does no harm, since the kernel uses the
         # numbers only to tell which job came first.
         if type(obj) in (itertools.repeat, itertools.count):
             return type(obj), (next(obj),)
@@ -314,7 +314,7 @@ def _state_between_visits(job: Job) -> tuple[Any, ...]:
 def _station_state(station: Station) -> tuple[Any, ...]:
     """Return the state of a station's servers, and of the jobs that wait at its door because it is full."""
     servers = [(server.job, server.blocked, server.up, server.uptime) for server in station.servers]
-    # Both lines at the door hold (serial number, job), so sorting puts the jobs in the order of their coming.
+    # Both lists hold (serial number, job), so sorting puts the jobs in the order in which they came.
     door_entries = sorted(station.blocked_at_door + station.unblocked_at_door)
     return servers, [_state_between_visits(job) for _, job in door_entries]
 
@@ -330,7 +330,8 @@ def _finish_key(server: Server, job_times: _JobTimes) -> Hashable:
     station = server.station
     job = server.job
     assert job is not None
-    # A job that goes on to the shortest of several queues has no `target` either, until it has finished.
+    # `target` is the job's next station. It is `None` for a job that will exit, but also for one that will
+    # pick the shortest of several queues when it has finished.
     will_exit = job.target is None and not job.visit.shortest
     if will_exit:
         # Every such job is gone before any waiting job can start. The other tied steps are affected only by

@@ -79,11 +79,12 @@ def explore_ties(
 ) -> TieStudy:
     """The range of each statistic over the orders in which simultaneous timed steps can be taken.
 
-    Every order is explored if that takes at most `budget` branches. Otherwise `samples` more orders are
-    drawn, seeded by the model's seed. Conditional steps keep the order of the rules.
+    Every order is explored if that takes at most `budget` branches, of which a long one counts as several.
+    Otherwise `samples` more orders are drawn, seeded by the model's seed. Conditional steps, such as the
+    start of a service, are not reordered. For a model, every built-in `kernel` gives the same result.
 
-    Of programs, the one that `kernel` names is explored, whatever its priorities say. Its state cannot be
-    copied, so each order costs a whole run. A model's orders are those of the rules, on whichever kernel.
+    Given programs, it explores the one that `kernel` names, and reorders even steps that the program gives
+    different priorities. A program's state cannot be copied, so each order costs a whole run.
     """
     model = prepare_runnable(model, seed=seed, until=until)
     model, _ = select_program(model, kernel)  # This narrows `Programs` to one, and leaves a `Model` as it is.
@@ -121,7 +122,7 @@ def _check_explorable(programs: Programs, own_values: dict[str, float | None]) -
 
     `own_values` are the statistics from a run in the program's own order.
     """
-    if len(own_values) == 1:  # Every run has one statistic, the time at which it ended.
+    if len(own_values) == 1:  # The only value is then the run's end time, which every run reports.
         problem = "the program returns no statistics for an order to move; return some"
         raise ModelError(problem, file=programs.file)
     values_of_second_run = flatten(Simulation(programs).measure())

@@ -82,9 +82,9 @@ class Tally(Struct):
 
 
 class Within(Struct):
-    """For a service level: the observations that are at most one of the limits in the model's `within`."""
+    """The counts for one limit in the model's `within`, from which come figures such as `wait_within_20`."""
 
-    observed: int
+    observed: int  # how many observations were no longer than the limit
     served: int  # how many of them are waits that ended with the start of service
 
 
@@ -106,7 +106,7 @@ class Server(Struct):
     blocked: int
     condition: int  # UP, AWAITING_REPAIR or IN_REPAIR
     is_off: Rare[int]  # whether it is off duty
-    duty_time: float  # the next three are parts of this
+    duty_time: float  # `serving_time`, `blocked_time` and `down_time` are parts of this
     serving_time: float
     blocked_time: float
     down_time: float
@@ -121,8 +121,8 @@ class Station(Struct):
     min_server_number: int  # a record with a server number outside these bounds is refused
     max_server_number: int
     has_shifts: Rare[int]
-    # In `Sums.lots`, a job takes the rows from `first_take` up to `first_give` when it starts here. It gives
-    # the rows from `first_give` up to `end_of_lots` when it finishes.
+    # A job may take units of pools and stocks when it starts here, and give units when it finishes. It takes
+    # the amounts in `Sums.lots[first_take:first_give]`, and gives those in `[first_give:end_of_lots]`.
     first_take: Rare[int]
     first_give: Rare[int]
     end_of_lots: Rare[int]
@@ -197,7 +197,7 @@ class Job(Struct):
 
 
 class Period(Struct):
-    """The sums of one station, or of the system, in one period of a model that sets `every`.
+    """The sums of one station, or of the system, in one period, such as an hour, if the model sets `every`.
 
     A wait counts in the period in which it began.
     """
@@ -227,7 +227,7 @@ class Sums(Struct):
     job_column: Array[int]
     next_record: int  # the index at which posting is to start, or at which it stopped early
     chunk_length: int
-    latest_time: float  # the time of the chunk's last record; the tables of periods reach beyond it
+    latest_time: float  # the time of the chunk's last record; `period_ends` must reach beyond it
     is_closing: int  # set by Python to have every level and server brought up to `latest_time`
     must_grow: int  # set by the posting code when a table may be too short for the next record
 
@@ -276,7 +276,7 @@ class Sums(Struct):
     # With the model's `waits_by_source`, each *pair* of a station and a source has a tally of waits.
     has_pairs: Rare[int]
     pair_rows: Array[Int32]  # indexed by station * source_count + source; gives a row of `pair_waits`
-    pair_waits: Array[Inline[Tally]]  # row 0 takes the waits of jobs at stations that their routes miss
+    pair_waits: Array[Inline[Tally]]  # row 0 takes any wait of a pair that the model's routes rule out
 
     has_periods: Rare[int]
     period: Rare[int]  # the current period; the warm-up is period 0

@@ -126,7 +126,10 @@ class Ledger:
         return other
 
     def refuse_unknown_servers(self) -> None:
-        """Refuse a record of a server that its station lacks. Otherwise it counts for the nearest server."""
+        """From now on, refuse a record that names a server that its station lacks.
+
+        By default such a record is accepted, and server 5 of a station with 3 counts as server 3.
+        """
         stations = self.tables.array("stations")
         counts = stations["server_count"]  # 0 stands for unlimited servers
         stations["min_server_number"] = 0  # a record that names no server has 0
@@ -134,7 +137,7 @@ class Ledger:
 
     def log_changes(self) -> None:
         """From now on, log each change of a *store*, which is a pool or a stock, for `take_changes`."""
-        self.tables.root.change_capacity = 2 * self.tables.root.store_count
+        self.tables.root.change_capacity = 2 * self.tables.root.store_count  # `_grow_tables` adds more
         self.tables.allocate("changes", self.tables.root.change_capacity)
 
     def take_changes(self) -> NDArray[Any]:
@@ -170,7 +173,7 @@ class Ledger:
         other.add_periods_up_to(end)
         # The posting code is called with no records, only to close the sums.
         other.tables.root.set(next_record=0, chunk_length=0, latest_time=end, is_closing=True)
-        tiered_posting(other.tables, {})
+        tiered_posting(other.tables, inputs={})
         return other.tables
 
     def _post(self, columns: list[NDArray[Any]]) -> None:
@@ -284,9 +287,8 @@ class Ledger:
         known = tables.length("period_ends")
         tables.extend("period_ends", len(ends))
         tables.array("period_ends")[known:] = ends
-        rows = len(ends) * (
-            sums.station_count + 1
-        )  # a period has a row for each station and one for the system
+        # A period has a row for each station and one for the system.
+        rows = len(ends) * (sums.station_count + 1)
         tables.extend("periods", rows)
         tables.extend("period_within", rows * sums.limit_count)
 
@@ -324,7 +326,7 @@ class Ledger:
             row = first_rows[job]
             while row:
                 next_row, pool, units = holdings[row].item()
-                if units:
+                if units:  # a holding stays in the list after its units have been given back
                     yield Holding(job, pools[pool], units)
                 row = next_row
 
@@ -364,8 +366,8 @@ class Ledger:
         # converted to the sum of the squares of the observations themselves, which does not.
         centre = tallies["centre"]
         yield tallies["squares"] + centre * (2 * tallies["deviations"] + tallies["count"] * centre)
-        # Blocks of cells are handed out in the order of their first use. The table `octaves` has the first
-        # row of each block, or 0, in a fixed order.
+        # The counts for percentiles, `cells`, are allotted in blocks in the order of first use, which may
+        # differ between runs. `octaves` has a fixed order, and gives each block's first row, or 0 if unused.
         octaves = tables.array("octaves")
         first_rows = octaves[octaves.nonzero()[0]]
         cells = tables.array("cells")[first_rows[:, np.newaxis] + np.arange(CELLS_PER_OCTAVE)]
@@ -396,7 +398,7 @@ def _checked_columns(records: Records) -> list[NDArray[Any]]:
         with np.errstate(invalid="ignore"):
             columns.append(given.astype(dtype))
         changed = given[columns[-1] != given]  # such as station 1.5, or 70,000, which overflows 16 bits
-        if name != "time" and changed.size:
+        if name != "time" and changed.size:  # a bad time is reported later, when its record is posted
             raise ModelError(f"a record has the {name} {changed[0]}, which the model does not have")
     return columns
 

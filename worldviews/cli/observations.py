@@ -43,7 +43,7 @@ class _ReadingOptions(OptionGroup):
         keys: dict[str, Any] = {"unit": self.unit} if self.unit else {}
         pairs = map(parse_setting, self.read or ())
         keys |= with_where_table(pairs)  # this gathers keys such as `where.desk` into one table, `where`
-        # The command has its own argument for the file. Any other key of a source's arrival times is allowed.
+        # `TIMES_KEYS` lists all the keys. The two that supply the data are replaced by a command's argument.
         allowed = [key for key in TIMES_KEYS if key not in ("file", "values")]
         Options.of(keys, allowed)  # this is called only to validate; the library reads the keys again
         return keys
@@ -110,8 +110,8 @@ def fit_command(
     output.check_picture_format(plot)
     keys = reading.checked_keys()
     if column:
-        names = [_name_or_number(name) for name in column]
-        keys["column"] = names if len(names) > 1 else names[0]
+        columns = [_name_or_number(name) for name in column]
+        keys["column"] = columns if len(columns) > 1 else columns[0]
     with _rewording_file_errors():
         result = fit(file, arrivals=arrivals, every=every, observed=observed, **keys)
     if plot is not None:
@@ -158,7 +158,8 @@ def validate_command(
     from worldviews.model.overrides import split_setting
 
     loaded = changes.load_model(model)
-    # `--setting stations.desk.servers=staff` takes each day's number of servers from the column "staff".
+    # `--setting stations.desk.servers=staff` takes each day's number of servers from the column "staff". The
+    # test is then *paired*: each day is compared with runs of the model that have that day's settings.
     column_by_model_key = {key: _name_or_number(name) for key, name in map(split_setting, setting or ())}
     keywords = reading.checked_keys() | options.only_given(confidence=confidence)
     if column is not None:

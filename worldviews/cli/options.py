@@ -216,7 +216,10 @@ class MeasureOptions(OptionGroup):
 
 
 def _parse_numbers(texts: list[str], option: str, example: str) -> list[Any]:
-    """Parse a repeatable option: `--within 5,20 --within 60` gives the `texts` "5,20" and "60"."""
+    """Return the numbers of a repeatable option, whose `texts` "5,20" and "60" give [5, 20, 60].
+
+    `option` is its flag, and `example` is a good value. Both are for the error message.
+    """
     from worldviews.model.overrides import parse_value
 
     values = [parse_value(text.strip()) for text in ",".join(texts).split(",")]
@@ -227,7 +230,7 @@ def _parse_numbers(texts: list[str], option: str, example: str) -> list[Any]:
 
 
 def _replace_keys(model: M, keys: dict[str, Any]) -> M:
-    """Return `model` with new values for `keys`. An error about the key `until`, say, names `--until`."""
+    """Return `model` with new values for `keys`. An error names the flag, as `--until`, and not the key."""
     if not keys:
         return model
     try:
@@ -247,7 +250,7 @@ def only_given(**options: Any) -> dict[str, Any]:
 
 
 def _is_given(value: Any) -> bool:
-    # An option that was not given is None, False or an empty list. A user may give 0, which equals False.
+    # An option that was not given is None, False or []. A given 0 equals False, so that is tested with `is`.
     return value is not None and value is not False and value != []
 
 
@@ -290,8 +293,8 @@ def workers_and_progress(
 ) -> Iterator[dict[str, Any]]:
     """Start the workers and the progress bar for many replications, and handle Ctrl-C while they run.
 
-    Yield the keyword arguments with which the library uses them. `out` is the file, if any, in which finished
-    replications are kept so that the work can be resumed.
+    Yield the keyword arguments that hand them to a function of the library. `dask` is the address of a Dask
+    scheduler, if any. `out` is the file, if any, that keeps finished replications so that work can resume.
     """
     from worldviews.support.workers import open_executor
 

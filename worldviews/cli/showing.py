@@ -2,7 +2,9 @@
 
 Typer turns each `*_command` function into a command: the parameters become its options, and the docstring
 its help. A parameter whose type is a class such as `ModelOptions` stands for a whole group of options.
-Each command imports what it needs only when it runs, so that the program starts quickly.
+Each command imports what it needs only when it runs, so that the command line starts quickly.
+
+`report` and `table` also accept *programs*, which are models written in Python.
 """
 
 import re
@@ -39,7 +41,7 @@ def theory_command(
     from worldviews.theory import load_warnings, theory
 
     loaded = ModelOptions(settings=settings).load_model(model)
-    for warning in load_warnings(loaded):
+    for warning in load_warnings(loaded):  # these warn of too heavy a workload, and of likely mistakes
         output.warn(warning)
     output.print_result(theory(loaded), as_json)
 
@@ -68,6 +70,7 @@ def report_command(
     from worldviews.harness.compare.verdict import headline
     from worldviews.views.report import write_report
 
+    # These options affect only the replications. So does `--every`, which sets the periods of their plot.
     for_replications = options.only_given(confidence=confidence, kernel=kernel)
     if workers != 1:
         for_replications["workers"] = workers
@@ -124,8 +127,8 @@ def table_command(
             stream_rows(prepared, probe, writer, start, end, station)
         output.print_note(f"Wrote {writer.count:,} rows to {csv}.")
         return
-    has_end = end is not None or changes.until is not None
-    most_rows = None if has_end or as_json else _DEFAULT_TABLE_ROWS
+    user_gave_end = end is not None or changes.until is not None
+    most_rows = None if user_gave_end or as_json else _DEFAULT_TABLE_ROWS
     table = hand_table(prepared, kernel, start=start, end=end, station=station, native=native, rows=most_rows)
     if as_json:
         rows = [row.to_dict() for row in table.rows]
@@ -230,6 +233,7 @@ def export_command(
     replication: Annotated[int, typer.Option(metavar="N", help="Give the draws of this replication.")] = 0,
 ) -> None:
     """Print a model and its draws as the JSON that a cmd: kernel reads."""
+    # A `cmd:` kernel is a simulator in any language, which is run as a separate command.
     from worldviews.kernels.document import document
     from worldviews.runner import prepare_model
     from worldviews.streams import Draws

@@ -9,6 +9,8 @@ Three ways of counting are kept apart:
 - A row's *number* is the one that a spreadsheet shows. It counts from 1, and includes the header and blanks.
 - A row's *position* counts from 0, among the rows of data that are kept.
 - An *index* counts the columns from 0.
+
+The user picks a column by a `Name`, which is its heading, or else its number counted from 1.
 """
 
 import pickle
@@ -97,7 +99,7 @@ class Workbook(NamedTuple):
     sheet: str  # its name
     epoch: datetime  # a spreadsheet stores a date as the number of days since this one
     formulas_over_own_column: Set[tuple[int, int]]
-    """The row number and the column index of each formula such as SUM(B2:B9) in B10. It may be a total."""
+    """The row number and the column index of each cell that may be a total, as B10 is with SUM(B2:B9)."""
 
 
 @dataclass(frozen=True)
@@ -136,7 +138,7 @@ class Column:
         return position if position < len(self) and self.rows.numbers[position] == row_number else None
 
     def part(self, names: Name | tuple[Name, ...]) -> "Column":
-        """Return some of the columns that the user listed, such as just the start of `[start, end]`."""
+        """Return a `Column` of only these `names`, such as just the start of `column = [start, end]`."""
         listed = names if isinstance(names, tuple) else (names,)
         return replace(self, indices=tuple(self.index_by_name[name] for name in listed))
 
@@ -187,12 +189,12 @@ class Column:
         return ways
 
     def _data_seem_to_end_above(self, position: int) -> bool:
-        """Whether the rows from `position` on look like a second table, or like notes without digits."""
+        """Whether the row at `position` seems to begin a second table, or has no digits in cells below it."""
         # A blank row shows as a gap in the rows' numbers. The first such gap may well end the table.
         numbers = self.rows.numbers
         previous = position - 1
         is_below_gap = numbers[position] > numbers[previous] + 1
-        has_no_earlier_gap = numbers[previous] == numbers[0] + previous
+        has_no_earlier_gap = numbers[previous] - numbers[0] == previous  # the numbers have risen by 1 a row
         if is_below_gap and has_no_earlier_gap:
             return True
         cells_below = islice(self, position + 1, None)

@@ -2,7 +2,8 @@
 
 `read_text_column` is the entry point. Most of this module guesses the delimiter. The top of the file is split
 with every candidate, and the results are compared. If the user named the column, the delimiter that reveals
-this name in a header wins. Otherwise it is the first that splits most rows. Two cases need more care:
+this name in a header wins. Otherwise the first candidate that splits more than half of the rows wins. Two
+cases need more care:
 
 - A comma may be a decimal mark: `1,5` can be one number or two cells.
 - A space may be part of a value, as in `2024-03-01 08:30` or `1 250`.
@@ -40,7 +41,7 @@ _ENCODINGS_TO_TRY = (
 # The encodings are tried on at most this much of the file.
 _MOST_LINES_TO_DECODE = 20_000
 _MOST_BYTES_TO_DECODE = 1 << 20
-# Excel lets a file name its delimiter in a first line such as `sep=;`.
+# Excel lets a file declare its delimiter in a first line such as `sep=;`, which may be quoted or padded.
 _SEPARATOR_LINE = re.compile(r'"?sep=([^\w"]?)"?\W*', re.I)
 # A number with a decimal comma, such as 1,5 or 1.234,5.
 _COMMA_NUMBER = re.compile(r"[-+]?(\d+|\d{1,3}([. \xa0\u202f]\d{3})+),\d+([eE][-+]?\d+)?")
@@ -100,7 +101,7 @@ def _guess_encoding(data: bytes, options: Options) -> str | None:
     wanted = [normalize_name(text) for text in map(str, asked) if not text.isascii()]
     if not wanted:
         return None
-    # A rare word may stand far down in the file, so the lines of plain ASCII are left out of the sample.
+    # A rare word may stand far down in the file. Leaving out the ASCII lines lets the sample reach further.
     lines = (line for line in io.BytesIO(data) if not line.isascii())
     sample = b"".join(islice(lines, _MOST_LINES_TO_DECODE))[:_MOST_BYTES_TO_DECODE]
     words_found = {}
@@ -127,10 +128,10 @@ def _guess_delimiter(text: DelimitedText, options: Options) -> str:
     samples = {candidate: text.sample(candidate, top_row_count(options)) for candidate in candidates}
     space_delimiter = _guess_space_delimiter(samples, options)
 
-    if options.name_in_header is not None:
+    if options.name_in_header is not None:  # the user gave the column's name, rather than a number or nothing
         if delimiter := _delimiter_that_reveals_name(samples, options):
             return delimiter
-        # The name may still show between spaces. If both kinds of space reveal it, the guess above stands.
+        # Splitting at spaces may still reveal the name. A single space is tried first only if it was guessed.
         spaces = (" ", WIDE_SPACE) if space_delimiter == " " else (WIDE_SPACE, " ")
         for space in spaces:
             if find_named_header(samples[space], options):
@@ -153,7 +154,7 @@ def _guess_delimiter(text: DelimitedText, options: Options) -> str:
 
 def _body(rows: list[Row], options: Options) -> list[Row]:
     """Return the rows that hold values, or all rows if none does."""
-    start = max(options.first_row or 1, options.header or 1)
+    start = max(options.first_row or 1, options.header or 1)  # the user may have given these row numbers
     with_values = [row for row in rows if row.number >= start and any(map(is_value, row.cells))]
     return with_values or rows
 
@@ -179,7 +180,7 @@ def _delimiter_that_reveals_name(samples: _Samples, options: Options) -> str | N
     if len(headers[best].cells) > 1:
         return best
     # The name is alone on its line, so the header fits any delimiter, and the rows below it must decide.
-    # The comma is not tried, because under a single name `1,5` is taken to be one number.
+    # The comma is not tried, because below a header of one name, `1,5` is taken to be one number.
     for delimiter in DELIMITERS.replace(",", ""):
         rows_below = [row for row in samples[delimiter] if row.number > headers[best].number]
         if _most_are_split(rows_below):
@@ -281,10 +282,10 @@ def _commas_are_decimal(whole_lines: list[Row], options: Options) -> bool:
         return options.decimal == ","
     first_value_position = lines.index(values[0])
     if first_value_position > 0:
-        # The header of two columns would have a comma too.
         header = lines[first_value_position - 1]
         if "," in header:
-            return False
+            return False  # it names two columns
+        # A header without a comma suggests one column. But `column = 1` suggests several, so doubt remains.
         if options.column is None:
             return True
     if len(with_comma) < len(values):

@@ -19,8 +19,13 @@ function being compiled, and returns the IR value that stands for their result. 
 - `signature`: the numba types of the operands, as `signature.args`, and of the result;
 - `args`: the IR values of the operands.
 
-A function can be compiled in two versions. In the *plain* version, the fields that are marked `Rare` read as
-zero and are never written, so the optimiser removes all the code that depends on them.
+A `FieldKind` says what a field holds. Its `form` is "number", "pointer", "array", or "inline" for a struct
+that lies within another. Its `of` is the number's C type, the struct's class, or the kind of the array's
+elements. An array field is a pointer, unless it has a `length`, in which case it too lies within the struct.
+
+A field is *rare* if only a rarely used feature needs it. A function can be compiled in a full version and in
+a *plain* one. In the plain version, rare fields read as zero and are never written, so the optimiser removes
+all the code that depends on them.
 """
 
 import ctypes
@@ -98,7 +103,7 @@ def _register(function: Any) -> Any:
     numba_types = [simple[hint] if hint in simple else _numba_type(kind_of(hint)) for hint in hints]
     *parameters, result = numba_types  # the return annotation comes last
     function_signature = result(*parameters)  # calling a numba type makes a signature with that result
-    _declare_typing(function, types.Type, lambda *_: function_signature)
+    _declare_typing(function, types.Type, lambda *_: function_signature)  # `types.Type` matches every call
 
     @lower_builtin(function, *parameters)
     def call(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -111,7 +116,8 @@ def _register(function: Any) -> Any:
 def _translate(function: Any, is_entry: bool = False) -> Any:
     """Run numba's typing and lowering on `function`.
 
-    The result has the function's IR in `library`, and its names within that IR in `fndesc`.
+    The result has the function's IR in `library`, and its names within that IR in `fndesc`. `is_entry` is
+    true for the one function that is called from outside the compiled code.
 
     numba's usual decorators are avoided for two reasons. They would make machine code of every function
     separately, which takes most of their time. They would also obey settings such as NUMBA_DEBUGINFO, with
@@ -122,7 +128,7 @@ def _translate(function: Any, is_entry: bool = False) -> Any:
     flags.no_cpython_wrapper = True
     flags.no_cfunc_wrapper = not is_entry  # this wrapper gives a function C's calling convention
     flags.error_model = "numpy"  # a division by zero does not raise
-    flags.forceinline = not hasattr(function, "inline_optional")  # the decorator of that name sets this
+    flags.forceinline = not hasattr(function, "inline_optional")  # a decorator sets that attribute
     contexts = cpu_target.typing_context, cpu_target.target_context
     return compiler.compile_extra(*contexts, function, signature.args, signature.return_type, flags, {})
 
@@ -137,7 +143,7 @@ def _mark_cold_functions(module: Any, functions: Sequence[Any]) -> None:
 
 
 def _define_constants(module: Any, plain: bool) -> None:
-    """Give values to the two global constants that the IR uses for rare fields.
+    """Define the two global constants that the IR uses for rare fields: `plain`, and a block of `zeros`.
 
     Until here the IR only names them, so that one translation serves for both versions of a function.
     """
@@ -278,7 +284,7 @@ class _Location(NamedTuple):
     address: Any  # an IR value
     kind: FieldKind
     # LLVM is told that locations in different alias groups never overlap. It can then keep `job.time` in a
-    # register across a write to `level.area`.
+    # register across a write to any other field.
     alias_group: str
 
 
@@ -420,8 +426,7 @@ def _is_null(context: Any, builder: Any, signature: Any, args: Any) -> Any:
 @lower_builtin(lowest_bit, types.int64)
 def _lowest_bit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     """The position of the lowest set bit is the count of trailing zeros, which LLVM calls `cttz`."""
-    zero_is_undefined = cgutils.false_bit
-    return builder.cttz(args[0], zero_is_undefined)
+    return builder.cttz(args[0], cgutils.false_bit)  # a true flag would leave the result for 0 undefined
 
 
 @lower_builtin(float_bits, types.float64)

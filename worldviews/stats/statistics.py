@@ -3,6 +3,10 @@
 `Statistics` is given the records as the run writes them, and adds them to a *ledger* of running sums, so the
 trajectory need not be kept. Its method `summary` turns the sums into the nested dict that users see as a
 run's `stats`. `flatten` gives the numbers of such a dict by path.
+
+A summary also reports a *standstill*: a *deadlock*, in which some jobs wait for one another in a circle, or a
+*stall*, in which no job can ever move again. If the model sets `every`, the summary has further figures for
+each *period* of that length.
 """
 
 from collections.abc import Iterator, Mapping
@@ -22,8 +26,8 @@ from worldviews.stats.summary import Ending, RunStatistics
 from worldviews.streams import Clock
 from worldviews.trace.records import Records
 
-# A summary has each of these figures only if the model uses one of the keys beside it. A key of the model is
-# written with its kind of table, where "top" is the top level of the file.
+# A summary has each figure on the left only if the model uses one of the keys on the right. Those are written
+# as KIND_OF_TABLE.KEY, where "top" is the top level of the model file.
 _ONLY_WITH = {
     "balked": {"station.balk", "by_source.balk"},
     "jockeyed": {"top.jockeying"},
@@ -46,7 +50,7 @@ class Statistics:
         self._model = model
         self._replication = replication
         # `model.derived(f)` computes `f(model)` once, and keeps the result for all runs of the model.
-        self._keys_left_out = model.derived(_keys_left_out)
+        self._figures_left_out = model.derived(_figures_left_out)
         self._ledger = model.derived(_strict_blank_ledger if strict else _blank_ledger).copy()
 
     @property
@@ -65,26 +69,27 @@ class Statistics:
         self._ledger.add(records)
 
     def state(self) -> RunState:
-        """The jobs and units as the records so far have left them."""
+        """The jobs, and the units of pools and stocks, as the records so far have left them."""
         return self._ledger.state()
 
     def restart(self, time: float) -> None:
-        """Count anew from `time`, as after a warm-up. No record after `time` may have come yet."""
+        """Count anew from `time`, as after a warm-up. Call it before any record that is later."""
         if self._model.every:
             raise ValueError("statistics that have periods cannot restart")
         self._ledger.restart(time)
 
     def summary(self, end: float | None = None) -> RunStatistics:
-        """The statistics up to `end`, by default the end of the run. No later record may have come."""
+        """The statistics up to `end`, by default the end of the run. Call it before any later record."""
         model = self._model
         if end is None:
             end = self._end_of_run()
+        # `_ledger.now` is the time of the last record, which a faulty kernel may have written after `until`.
         now = max(end, self._ledger.now)
         standstill = self._standstill(now)
         observed_until = max(now, self.start)  # a run may end before its warm-up does
         check_period_count(model, self.start, observed_until)
         tables = self._ledger.closed(observed_until)  # a copy of the sums, brought up to that time
-        figures = Figures(model, tables, observed_until - self.start, self._keys_left_out)
+        figures = Figures(model, tables, observed_until - self.start, self._figures_left_out)
 
         # The keys are added in the order in which the JSON has them.
         stats: dict[str, object] = {
@@ -96,7 +101,7 @@ class Statistics:
         if model.include_reneged:
             stats["include_reneged"] = True
         stats["deadlock"] = standstill.deadlock
-        if "stalled" not in self._keys_left_out:
+        if "stalled" not in self._figures_left_out:
             stats["stalled"] = standstill.stall
         stats["system"] = figures.system()
         stats["sources"] = {name: figures.source(name) for name in model.sources}
@@ -110,6 +115,7 @@ class Statistics:
         return cast(RunStatistics, stats)
 
     def _has_all_departures(self) -> bool:
+        """Whether the model stops after a number of `departures`, and that many jobs have left."""
         departures = self._model.departures
         return departures is not None and self._ledger.exits >= departures
 
@@ -123,7 +129,7 @@ class Statistics:
             return "departures"
         if self._model.until is not None:
             return "until"
-        if standstill.by_blocking:  # a deadlock over the units of pools does not itself end a run
+        if standstill.by_blocking:  # a deadlock by blocking ends a run, but one that involves pools does not
             return "deadlock"
         if standstill.stall:
             return "stalled"
@@ -139,10 +145,10 @@ class Statistics:
         return self._ledger.comparable_arrays()
 
 
-def _keys_left_out(model: Model) -> frozenset[str]:
+def _figures_left_out(model: Model) -> frozenset[str]:
     """The optional figures that the summaries of `model` do not have."""
-    used = {use.term for use in used_keys(model)}
-    return frozenset(key for key, needed in _ONLY_WITH.items() if not used & needed)
+    used = {use.term for use in used_keys(model)}  # such as "station.balk"
+    return frozenset(figure for figure, keys in _ONLY_WITH.items() if used.isdisjoint(keys))
 
 
 def _blank_ledger(model: Model) -> Ledger:

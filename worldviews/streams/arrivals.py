@@ -1,8 +1,8 @@
 """Works out the *gaps* between a source's arrivals, which are the durations of its timers.
 
 A source describes its arrivals by a `profile` of rates, a list of `times`, or an `interarrival` duration, and
-may be cut short by `limit` or `last`. `gaps_recipe` turns all these into one series of gaps. The first gap
-runs from time 0, and the gaps are `inf` once the source has stopped.
+may be cut short by a `limit` on its jobs or by a `last` time. `gaps_recipe` turns all these into one series
+of gaps. The first gap runs from time 0, and the gaps are `inf` once the source has stopped.
 
 A series (`Blocks`) is a function that returns its next n values, or fewer if it runs out. A `Recipe` is made
 once for a model, and makes a new series from each replication's random `Generators`. Times are in the
@@ -39,7 +39,8 @@ def source_gaps(name: str, source: Source, streams: Streams, clock: Clock) -> Bl
 
 def gaps_recipe(name: str, source: Source, clock: Clock) -> Recipe:
     """The recipe for the gaps of the source called `name`."""
-    first_gap = None  # if set, this comes before the gaps of `uncut`
+    # `uncut` makes the gaps before `limit` and `last` are applied. Any `first_gap` is put in front of them.
+    first_gap = None
     if source.profile is not None:
         uncut: Recipe = _ProfileRecipe(key_path(("sources", name, "profile")), source.profile, clock)
     elif source.times is not None:
@@ -112,9 +113,10 @@ class _ProfileRecipe:
     def __init__(self, name: str, profile: Profile, clock: Clock):
         self._name = name
         self._repeats = profile.repeat
-        self._rounds = clock.rounds
+        self._has_resolution = clock.rounds
         # The exponentials and the scale are not times, so they pass through a clock with a tick of 1, which
-        # leaves them as they are. Golden files use a subclass that rounds every draw, so the class is kept.
+        # normally leaves them as they are. Golden tests, however, use a subclass of `Clock` that rounds every
+        # draw so that all machines agree. These draws need that too, so the clock is of the same class.
         self._unit_clock = type(clock)()
         self._scale: Recipe | None = None  # a random factor on all the rates, as for a busy or a quiet day
         if profile.scale is not None:
@@ -141,13 +143,13 @@ class _ProfileRecipe:
             targets = _running_sums(last_target, exponentials)
             last_target = targets[-1]
             times = self._times(targets[1:], expected, expected_before)
-            # With a `resolution`, times are rounded and not gaps, which would drift away from the periods.
-            if self._rounds:
+            # Round the times. If the gaps were rounded instead, arrivals would drift out of their periods.
+            if self._has_resolution:
                 times = np.rint(times)
             # A rounding error must not put an arrival before the one ahead of it.
             times = np.maximum.accumulate(np.concatenate(([now], times)))
             now = times[-1]
-            return times[1:] - times[:-1]
+            return times[1:] - times[:-1]  # the gaps, of which the first runs from the previous block
 
         return block
 
@@ -165,7 +167,7 @@ class _ProfileRecipe:
             cycles[on_border] -= 1
             in_cycle[on_border] = total
         else:
-            in_cycle = targets[: targets.searchsorted(total, "right")]
+            in_cycle = targets[: targets.searchsorted(total, "right")]  # greater targets are never reached
         # Find the first period by whose end each target is reached. That is never a period which expects no
         # arrivals, so the division is safe.
         period = expected_before.searchsorted(in_cycle) - 1

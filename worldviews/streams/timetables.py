@@ -1,12 +1,12 @@
 """Works out from the stations' shifts how unequal two queues must be for a job to jockey between them.
 
-To *jockey* is to move from the queue of one station, the *origin*, to that of another, the *target*. Kernels,
-the auditor and the statistics all ask here whether that can still happen, to tell if a run is stuck for good.
+To *jockey* is to move from the queue of one station, the *origin*, to that of another, the *target*. Code
+that must tell whether a run is stuck for good asks `Timetables` whether that can still happen.
 
-The origin's *lead* is how many more jobs it has than the target, counting those that wait to get in. A job
-jockeys when the origin's jobs less its servers on duty exceed the target's by 2. So with 3 servers at the
-origin and 1 at the target, a lead of 4 is needed. If the origin is closed any lead will do, and if the
-target is closed none will.
+The origin's *lead* is how many more jobs it has than the target, counting those that wait to get in. A
+station's *excess* is its jobs minus its servers on duty, and a job jockeys when the origin's excess is at
+least the target's plus 2. So with 3 servers at the origin and 1 at the target, a lead of 4 is needed. If the
+origin is *closed*, with no server on duty, any lead will do. If the target is closed, none will.
 
 The lead that is needed thus changes with the shifts. The method is to cut each station's timetable into
 *spells* with a constant number of servers, and to list the lead for each pair of spells that can overlap.
@@ -26,22 +26,27 @@ _LEAD_WITH_EQUAL_SERVERS = 2
 
 
 class Lead(NamedTuple):
-    """A lead that makes a job jockey in some shifts, and the last shifts in which it does."""
+    """The lead that a job needs at certain times, and the last shift of each station in which that holds.
 
-    jobs: float  # minus infinity if the origin is closed
-    origin_shift: int  # an index into the origin's shifts; it is beyond them all if they repeat
-    target_shift: int  # the same for the target
+    Shifts are given by index. If a station's shifts repeat there is no last one, so the index is past them
+    all. Once either station has gone beyond its shift here, this lead never applies again.
+    """
+
+    jobs: float  # the size of the lead; minus infinity if the origin is closed
+    origin_shift: int
+    target_shift: int
 
 
 class _Spell(NamedTuple):
-    """One or more consecutive shifts with the same number of servers. Its times are in the kernels' ticks."""
+    """One or more consecutive shifts with the same number of servers.
+
+    Its times are in *ticks*, the unit in which kernels count. Most times written in a model are whole ticks.
+    """
 
     servers: int
     start: float
     end: float
-    # This is the index of its last shift. If the shifts repeat, the spell will always come again, so it gets
-    # an index that no station reaches: the number of shifts.
-    last_shift: int
+    last_shift: int  # the index of its last shift or, if the shifts repeat, an index past them all
 
 
 class _Timetable(NamedTuple):
@@ -110,7 +115,7 @@ def _timetable(duty: Shifts | int, clock: Clock) -> _Timetable:
 
 
 def _leads(origin: _Timetable, target: _Timetable) -> list[Lead]:
-    leads: dict[float, Lead] = {}
+    leads: dict[float, Lead] = {}  # by the size of the lead
     for at_origin, at_target in _overlapping_spells(origin, target):
         if not at_target.servers:
             continue
@@ -119,7 +124,7 @@ def _leads(origin: _Timetable, target: _Timetable) -> list[Lead]:
         else:
             jobs = -math.inf
         lead = Lead(jobs, at_origin.last_shift, at_target.last_shift)
-        # Several pairs of spells may need the same lead. Keep the pair with the latest shifts.
+        # Several pairs of spells may need the same lead. `max` keeps the one with the latest shifts.
         leads[jobs] = max(lead, leads.get(jobs, lead))
     return list(leads.values())
 
@@ -127,6 +132,7 @@ def _leads(origin: _Timetable, target: _Timetable) -> list[Lead]:
 def _overlapping_spells(one: _Timetable, other: _Timetable) -> Iterator[tuple[_Spell, _Spell]]:
     """Yield each pair of a spell of `one` and a spell of `other` that may hold at the same time."""
     if not one.repeats and not other.repeats:
+        # The pair changes only when a spell ends, so take the pair that holds just before each end.
         for end in sorted({spell.end for spell in one.spells + other.spells}):
             yield _spell_just_before(one, end), _spell_just_before(other, end)
     elif one.repeats and other.repeats:
@@ -136,7 +142,7 @@ def _overlapping_spells(one: _Timetable, other: _Timetable) -> Iterator[tuple[_S
                 yield first, second
     else:
         # Only one timetable repeats. Each of its spells overlaps the other's last spell, which never ends.
-        # The rules assume that it may overlap the other's earlier spells too.
+        # Overlaps with the other's earlier spells are not worked out: docs/rules.md counts them as possible.
         yield from product(one.spells, other.spells)
 
 
@@ -148,7 +154,7 @@ def _offset_step(one: _Timetable, other: _Timetable) -> float | None:
     """For two repeating timetables, return the step of which every offset between their cycles is a multiple.
 
     Cycles of 8 and 12 hours begin 0, 4, 8... hours apart, so the step is 4, their greatest common divisor.
-    Return `None` if the shifts differ and are not whole ticks, since rounding may then give any offset.
+    Return `None` if the shifts' lengths differ and are not whole ticks, as rounding may then give any offset.
     """
     one_cycle, other_cycle = one.spells[-1].end, other.spells[-1].end
     if one.lengths == other.lengths:

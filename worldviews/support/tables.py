@@ -41,7 +41,7 @@ class Grid:
     header: Sequence[str]
     rows: Sequence[Sequence[Any]]
     labels: int = 1  # how many columns of words stand to the left of the numbers
-    notes: int = 0  # how many stand to their right
+    notes: int = 0  # how many columns of words stand to their right
 
     def alignment(self, column: int) -> Literal["left", "right"]:
         return "right" if self.labels <= column < len(self.header) - self.notes else "left"
@@ -97,7 +97,8 @@ def replace_control_chars(text: str) -> str:
 
 # Code pages.
 
-# The bars of a histogram, and the Σ and ∫ that head columns, get one character each, to keep columns aligned.
+# The bars of a histogram, and the Σ (sum) and ∫ (area) in headings, get one character each, so that columns
+# stay aligned.
 _STAND_INS = {
     **dict(zip("▁▂▃▄▅▆▇█", ".:-=+*#@", strict=True)),
     "Σ": "S",
@@ -120,7 +121,7 @@ def _substitute(error: UnicodeError) -> tuple[str, int]:
     if not isinstance(error, UnicodeEncodeError):
         raise error
     missing = error.object[error.start : error.end]
-    # The whole run must be our symbols. A Σ among other Greek letters is part of a name, and is escaped.
+    # Stand-ins are used only if the whole run has them. A Σ among other Greek letters is part of a name.
     if all(character in _STAND_INS for character in missing):
         return "".join(_STAND_INS[character] for character in missing), error.end
     return _escape_to_ascii(missing), error.end
@@ -156,8 +157,8 @@ def _is_unicode(encoding: str) -> bool:
     return codecs.lookup(encoding).name.startswith("utf")
 
 
-# Text. The library Rich measures, wraps and styles it. Its own tables are too slow for the statistics of a
-# large model, so the tables are laid out here, as a list of pieces.
+# Text. The library Rich measures, wraps and styles it. Rich's own tables are too slow for the statistics of a
+# large model, so tables are laid out here. Each `_pieces_of` function yields its output as styled pieces.
 
 _Piece = tuple[str, str]  # some text, and its style: "bold", "dim" or ""
 _NEWLINE = ("\n", "")

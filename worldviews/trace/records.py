@@ -37,12 +37,12 @@ Values = Mapping[str, float | str]
 
 NO_STATION = "system"  # the station of a program's record, if the program names none
 
-# A program may invent this many event names. A byte could number more, but room is left for standard events
-# that may be added later.
+# A program may invent this many event names. All the codes then stay below 256, with room left for standard
+# events that may be added later.
 MOST_OWN_EVENTS = 200
 
 _MOST_NAMES = {"event": len(EVENTS) + MOST_OWN_EVENTS, "station": 32767, "source": 32767}  # 32767 fits int16
-_naming_lock = threading.Lock()
+_naming_lock = threading.Lock()  # runs in different threads may add to the same `OpenNames`
 
 
 def array_by_event(fact: Callable[[Kind], Any], *more: Any) -> NDArray[Any]:
@@ -66,7 +66,7 @@ class Record(NamedTuple):
 
     @property
     def values(self) -> Values:
-        """The named numbers and words that it carries. They count in equality, but are no seventh field."""
+        """The named numbers and words that it carries. They count in `==`, but are not part of the tuple."""
         return MappingProxyType(getattr(self, "_values", {}))
 
     def carrying(self, values: Values | None) -> "Record":
@@ -113,7 +113,7 @@ class Names(NamedTuple):
 
     @classmethod
     def of(cls, model: Any) -> "Names":
-        """The names of a `Model`. Given `Programs` instead, the names that their runs have used so far."""
+        """The names of a `Model`, or the names that the runs of some `Programs` have used so far."""
         if not isinstance(model, Model):
             names: Names = model.names
             return names
@@ -123,8 +123,8 @@ class Names(NamedTuple):
 class OpenNames(Names):
     """The names of a program's trajectory, whose records may carry values.
 
-    The names are not known before the run, so `empty` makes the three fields lists instead of tuples, and
-    `position` appends each new name. Other code tests for this class to learn that there may be values.
+    The names are not known before the run. So `empty` starts the three fields as lists instead of tuples, and
+    `position` appends each new name. Other code tests for this class to learn that records may have values.
     """
 
     @classmethod
@@ -170,8 +170,8 @@ class Records:
     def from_columns(cls, *columns: Any) -> "Records":
         """Records from six columns of any types of number, in the order of the fields."""
         event = np.asarray(columns[1])
-        # A program's own events can have codes from 128 to 255, which do not fit the usual int8. A still
-        # higher code can only be a mistake in a user's kernel, and is not looked for here.
+        # A program's own events can have codes from 128 to 255, which do not fit the usual int8. No valid
+        # code is higher.
         dtypes: list[Any] = list(DTYPES)
         if event.dtype != np.int8 and 127 < event.max(initial=0) < 256:
             dtypes[1] = np.int16
@@ -189,7 +189,7 @@ class Records:
             return cls.from_rows([])
         if len(parts) == 1:
             return parts[0]
-        # An empty part may lack the column `values` that the others have.
+        # Empty parts are dropped, because they may lack the column `values` that the others have.
         filled = [part for part in parts if len(part)]
         if not filled:
             filled = [parts[0]]
@@ -244,7 +244,8 @@ class Records:
 def _digest(values: Values | None) -> bytes:
     """An 8-byte hash that is the same for equal values, whatever their order, and for 3 as for 3.0.
 
-    Users' golden files depend on these hashes, so the formula must not change.
+    Golden files, in which users store a run to test against, depend on these hashes. So the formula must not
+    change.
     """
     if not values:
         return bytes(8)

@@ -21,7 +21,7 @@ from worldviews.support.files import StrPath
 from worldviews.trace.recorder import Recorder, Sink
 from worldviews.trace.records import Names, OpenNames, Record, Records, Values
 from worldviews.trace.writing import VALUE_COLUMN, csv_file, json_file
-from worldviews.trace.writing import trace_file as trace_file
+from worldviews.trace.writing import trace_file as trace_file  # it is also imported from this module
 
 
 class Trace:
@@ -29,6 +29,7 @@ class Trace:
 
     def __init__(self, names: Names, chunks: Iterable[Records] = ()):
         self.chunks = tuple(chunks)
+        # A record without values has `None` in the column `values`, so `any` finds the others.
         has_values = any(chunk.values is not None and chunk.values.any() for chunk in self.chunks)
         # A program's lists of names may go on growing, so they are copied.
         fixed_names = [tuple(listed) for listed in names]
@@ -39,7 +40,7 @@ class Trace:
 
     @classmethod
     def from_records(cls, records: Iterable[Record], names: Names | None = None) -> "Trace":
-        """A trace of `records`. Without `names`, they are taken from the records as they come."""
+        """A trace of `records`. By default, the names are listed in the order in which they first appear."""
         records = list(records)
         if names is None:
             stations = dict.fromkeys(record.station for record in records)
@@ -105,7 +106,7 @@ class Trace:
                 "time": records.time,
                 "event": pd.Categorical.from_codes(records.event, list(names.events)),
                 "station": pd.Categorical.from_codes(records.station, list(names.stations)),
-                # The second argument masks the zeros, which stand for no server and no job.
+                # The second argument of `IntegerArray` masks the zeros, which mean no server or no job.
                 "server": pd.arrays.IntegerArray(records.server.astype(np.int64), records.server == 0),
                 "source": pd.Categorical.from_codes(records.source, list(names.sources)),
                 "job": pd.arrays.IntegerArray(records.job.copy(), records.job == 0),

@@ -1,6 +1,6 @@
 """Works out what to tell the user about two trajectories that differ.
 
-The module has two entry points, in this order:
+The module has two entry points, and each is followed by its helpers:
 
 - `explain` is called at the instant in which two trajectories *part*: a job or a server (an *entity*) ends up
   in different conditions in them. It picks out the few records that show why. If they have not parted, but
@@ -30,8 +30,8 @@ _MOST_SHOWN = 200  # an explanation holds at most this many records of each side
 _HISTORY_LENGTH = 4  # it also shows this many earlier records of an entity, and as many of its station
 _ARRIVAL_EVENTS = (r.ARRIVE, r.LOSE, r.BALK)  # a job that comes to a station joins, is lost or balks
 
-# Times that differ by less than this share are put down to floating-point arithmetic. It is far above what
-# sums of floats lose, and far below any mistake in a model.
+# A relative difference below this is put down to floating-point arithmetic. It is far above what sums of
+# floats lose, and far below any mistake in a model.
 _FLOAT_NOISE = 1e-10
 _PRINTED_DECIMALS = range(3, 13)  # the numbers of decimals to which a simulator is thought to round its times
 _TIMES_SAMPLED = 50  # a trajectory's last times, from which its number of decimals is inferred
@@ -46,7 +46,10 @@ class Side(NamedTuple):
     records: Records
     """Its latest records. They include the instant, and usually some before and after it."""
     conditions: Mapping[Entity, Condition | None]
-    """Its condition of each entity on which the sides disagree. `None` is a job that is not in the system."""
+    """The condition, on this side, of each *disputed* entity, which is one on which the two sides disagree.
+
+    It is `None` for a job that is not in the system. The mapping is empty if the sides have not parted.
+    """
     remark: str = ""
     """Words to add to each condition, such as ", with one more start record"."""
 
@@ -54,8 +57,9 @@ class Side(NamedTuple):
 def explain(a: Side, b: Side, time: float, end: float, tolerance: float, names: Names) -> Explanation:
     """Explain the difference that began at `time`.
 
-    Times may differ by `tolerance`, so the "instant" reaches from `time - tolerance` to `end`, the time at
-    which the difference became certain. Without a tolerance, `end` equals `time`.
+    Times may differ by `tolerance`, so the comparison waits that long for the other side to catch up, and
+    `end` is the last time that it read. The "instant" thus reaches from `time - tolerance` to `end`. Without
+    a tolerance, `end` equals `time`.
     """
     first = _Instant(a, time - tolerance, end)
     second = _Instant(b, time - tolerance, end)
@@ -122,7 +126,7 @@ def _describe_side(entity: Entity, side: Side, other: Side, names: Names) -> str
 
 def _timed_steps(first: _Instant, second: _Instant, names: Names) -> tuple[Record, ...]:
     """Return one record for each timed step that either side has in the instant."""
-    steps = {}
+    steps = {}  # a step that both sides have gets the same key, and so is listed once
     for instant in (first, second):
         for position in instant.positions[:_MOST_SHOWN].tolist():
             if not instant.begins_a_timed_step(position):
@@ -185,10 +189,10 @@ def _decisive_record(unshared: Mapping[_Instant, list[int]]) -> _Decisive | None
 
 
 def _closest_to(decisive: _Decisive, instant: _Instant, unshared: list[int]) -> int | None:
-    """Return the position of the record to show for one side, or `None` if that side has no more records.
+    """Return the position of the record to show for the side of `instant`, or `None` if it has no more.
 
     On the decisive record's own side, that is normally the decisive record. On the other side, it is what
-    happened instead or, failing that, what happened next.
+    happened instead or, failing that, what happened next. `unshared` has this side's unshared positions.
     """
     records = instant.records
     decisive_records = decisive.instant.records
@@ -246,7 +250,7 @@ class Finished(NamedTuple):
 def with_advice(
     pair: Pair, a: Finished, b: Finished, names: Names, waivers: Waivers, until: float | None
 ) -> Pair:
-    """Return a `pair` that has not passed, with advice on the options that might let it pass.
+    """Add advice to `pair`, the result of a failed comparison, on the options that might let it pass.
 
     `waivers` are the options already given. `until` is the end time of the model, if it has one.
     """
@@ -304,6 +308,7 @@ def _advice_on_missing_records(
     if suspect.is_reference:  # our built-in kernels write everything
         return []
     advice = []
+    # Events at exactly the end time belong to the run, but a simulator may stop just before them.
     if others_record and others_record.time == until and suspect.last_time < others_record.time:
         advice.append(f"{suspect.name} has no records at until itself, whose instant is part of the run.")
 
@@ -345,12 +350,14 @@ def _printed_decimals(full_time: float, rounded_time: float, last_chunk: Records
     The trajectory has `rounded_time`, such as 1.235, where the other has `full_time`, such as 1.23456. The
     times in its `last_chunk` must look rounded too.
     """
+    # Several numbers of decimals may fit: 1.23001 rounds to 1.23 with 3 and with 4. The highest is taken,
+    # since it gives the smallest tolerance.
     fitting_here = [n for n in _PRINTED_DECIMALS if round(full_time, n) == rounded_time]
     last_times = last_chunk.time[-_TIMES_SAMPLED:]
     fitting_at_end = [n for n in range(_PRINTED_DECIMALS.stop) if np.all(last_times.round(n) == last_times)]
     if not fitting_here or not fitting_at_end:
         return None
-    if len(last_times) < _TIMES_SAMPLED:  # a small sample may have fewer decimals by chance
+    if len(last_times) < _TIMES_SAMPLED:  # a few times may all have fewer decimals by chance
         return max(fitting_here)
     # A format such as %.6g gives 1.23457 early in the run but 1234.57 late, so the last times may be coarser.
     return min(max(fitting_here), min(fitting_at_end))

@@ -39,8 +39,9 @@ _SERVER_STOP_EVENTS = frozenset({r.FAIL, r.OFF})
 _SIGNS_OF_INTERRUPTION = _SERVER_STOP_EVENTS | {r.INTERRUPT}
 _IS_ABOUT_A_JOB = array_by_event(lambda kind: kind.of_job)  # indexed by the code of an event
 
-# The *opposite* of an event can undo it within one instant. For example, a job that arrives at a queue and
-# then jockeys to another has left the first queue as it found it.
+# An event and its *opposite* can cancel out within one instant. For example, a job that arrives at a queue
+# and then jockeys to another has left the first queue as it found it. Likewise, a job that is blocked by a
+# full station, and then arrives there after all, is no longer blocked.
 _OPPOSITE = {
     r.START: r.INTERRUPT,
     r.INTERRUPT: r.START,
@@ -85,7 +86,7 @@ class Matching:
     def __init__(
         self, first: "RecentRecords", second: "RecentRecords", waivers: Waivers, model: Model | None
     ):
-        self._recent = first, second  # indexed by side
+        self._recent = first, second  # indexed by `Unmatched.side`
         self._waivers = waivers
         stations = model.stations.values() if model else ()
         self._preempting_stations = {index for index, station in enumerate(stations) if station.preempt}
@@ -98,7 +99,7 @@ class Matching:
     def add(self, first: list[Row], second: list[Row]) -> None:
         """Add the records that each trajectory has at the next time, without those that are hidden."""
         if first == second and not self._by_fields:
-            return
+            return  # this is the usual case: the records agree, and none is waiting for a counterpart
         for side, rows in enumerate((first, second)):
             for row in rows:
                 with_same_fields = self._by_fields.setdefault(row.untimed, deque())
@@ -173,7 +174,7 @@ class Matching:
         own, other = self._neighbours(record)
         not_of_this_job = [neighbour for neighbour in own + other if neighbour.job != record.job]
         if record.event not in _SERVICE_EVENTS:
-            # The record is an arrival or a jockey, and a job jockeys only if something else has changed.
+            # The job joined a queue and left it at once. It does so only if something else changed a queue.
             return bool(not_of_this_job)
         events_here = {
             neighbour.event for neighbour in not_of_this_job if neighbour.station == record.station
@@ -210,7 +211,8 @@ class Matching:
         )
         if jockeys_here:
             return True
-        # A job that also arrives at another station in this instant may have jockeyed there.
+        # A job that also arrives at another station in this instant may have jockeyed there, provided that
+        # some job is known to have jockeyed in this run.
         all_arrivals = _count(own, r.ARRIVE, record.job)
         arrivals_here = _count(own, r.ARRIVE, record.job, record.station)
         return all_arrivals > arrivals_here and self._either_logs(r.JOCKEY)
@@ -276,7 +278,8 @@ class Matching:
         """Whether several timed steps fall in the instant of `record`.
 
         The trajectory that logs more kinds of record decides, since the other may leave out a tied step. If
-        they log equally many, both must show the tie. Otherwise a wrong record could make its own excuse.
+        they log equally many, both must show the tie. If one were enough, a `finish` that it wrote twice by
+        mistake would count as a tie, and could help to excuse its other mistakes.
         """
         time, tolerance = record.time, self._waivers.tolerance
         most_kinds = max(len(recent.events_seen) for recent in self._recent)
@@ -300,13 +303,13 @@ def _count(neighbours: list[Neighbour], event: int, job: Job, station: int | Non
 
 
 class RecentRecords:
-    """Call this with each chunk of a trajectory's records. It keeps the latest `chunks_kept` of them."""
+    """The latest `chunks_kept` chunks of a trajectory's records. Call the instance with each new chunk."""
 
     def __init__(self, source_count: int, chunks_kept: int):
         self.events_seen: set[int] = set()
         """The codes of all the events that the trajectory has had, including those in older chunks."""
         self._chunks: deque[_Chunk] = deque(maxlen=chunks_kept)
-        # By source, the highest job number so far. The extra last entry is for records whose source is -1.
+        # By source, the highest job number so far. Records without a source (-1) go to an extra last entry.
         self._highest_jobs = np.zeros(source_count + 1, np.int64)
 
     def __call__(self, records: Records) -> None:
@@ -358,7 +361,7 @@ class _Chunk:
         records = self.records
         is_of_new_job = records.job > self.highest_jobs_before[records.source]
         positions = np.flatnonzero(_IS_ABOUT_A_JOB[records.event] & is_of_new_job)
-        # This gives each pair of a source and a job number an integer of its own.
+        # `np.unique` needs one integer for each job, so the job's number and its source are combined.
         job_ids = records.job[positions] * len(self.highest_jobs_before) + records.source[positions]
         _, first_of_each_job = np.unique(job_ids, return_index=True)
         is_first = np.zeros(len(records), bool)

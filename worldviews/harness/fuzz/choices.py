@@ -15,8 +15,8 @@ from worldviews.model.spec import TABLES
 T = TypeVar("T")
 Keys = dict[str, Any]  # a model or one of its tables, such as a station, in the form that a model file has
 
-# Any generated service fits into this many steps. A model without `until` needs some uptimes and shifts of
-# this length, or a job that restarts after every interruption would never finish.
+# A generated service all but surely fits into this many steps. A model without an end time needs some uptimes
+# and shifts of this length, or a job that restarts after every interruption would never finish.
 LONG_ENOUGH_STEPS = 60
 
 
@@ -58,24 +58,26 @@ class Chooser:
     def times(self, most_steps: int, count: int, *, may_be_zero: bool = True) -> list[float]:
         """Return `count` times of up to `most_steps` steps. Occasionally the first is put off the grid.
 
-        Unless all of them `may_be_zero`, at least one is 2 steps or more. A generated model's `resolution`
-        is at most 2 steps, so that time cannot be rounded to zero.
+        If `may_be_zero` is false, some may still be 0, but at least one is 2 steps or more. A generated model
+        rounds its times to a `resolution` of at most 2 steps, so that one cannot be rounded to zero.
         """
         steps: list[float | Fraction] = [self.whole(0, most_steps) for _ in range(count)]
         if self.chance(0.04):
             steps[0] += self.pick([Fraction(1, 3), Fraction(1, 2), Fraction(1, 10)])
         if not may_be_zero and max(steps) < 2:
             steps[self.whole(0, count - 1)] = 2
-        return [self.time(step) for step in steps]
+        return [self.time(in_steps) for in_steps in steps]
 
     def duration(self, most_steps: int, *, may_be_zero: bool = False, on_grid: bool | None = None) -> Any:
         """Return a duration of up to about `most_steps` steps: a constant, or the table of a distribution.
 
-        If `on_grid` is `None`, it is decided by chance, according to `tie_density`.
+        If `on_grid` is `None`, it is decided by chance, according to `tie_density`. `may_be_zero` allows a
+        duration on the grid that is always 0.
         """
         if on_grid is None:
             on_grid = self.chance(self.tie_density)
         if not on_grid:
+            # The mean is about that of a time on the grid, but no less than the coarsest `resolution`.
             return self._continuous(mean_steps=max(most_steps // 2, 2))
         kind = self.pick(["constant", "constant", "sequence", "sequence", "discrete", "empirical"])
         if kind == "constant":
@@ -131,5 +133,5 @@ def stretched(value: Any, factor: float | Fraction) -> Any:
 
 
 def with_by_source_tables(station: Keys) -> list[Keys]:
-    """Return a station's table, followed by the tables in its `by_source`, which override its keys."""
+    """Return a station's table, followed by the tables that override its keys for one source's jobs."""
     return [station, *station.get("by_source", {}).values()]

@@ -1,7 +1,7 @@
 """Helpers for your own tests of models and kernels, with pytest or any other runner.
 
 `assert_equivalent` checks that kernels agree on a model, and `generate_model` makes random models to check
-them on. `FEATURES` and `ALL_FEATURES` are two sets of features that those models may be allowed to use.
+them on. Those models use the basic `FEATURES` by default; `ALL_FEATURES` adds shifts, pools and the rest.
 """
 
 import warnings
@@ -37,9 +37,10 @@ def assert_equivalent(
     The error's message is the printed verdict. If all is well, the verdict is returned. The arguments are
     those of `compare`, except that the `audit` against the rules is on by default.
 
-    The records must be identical, unless you relax that. `accept` is the worst grade that passes, times may
-    differ by `tolerance`, only the kinds of record in `events` are compared, and `ignore="servers"` leaves
-    out the numbers of servers. If `events` leaves too little for the audit, a warning says what else to log.
+    The records must be identical, unless you relax that. `accept` is the weakest agreement that passes, such
+    as "same_states". Times may differ by `tolerance`, only the kinds of record in `events` are compared, and
+    `ignore="servers"` disregards which server a job takes. If `events` leaves too little for the audit, a
+    warning says what else to log.
     """
     __tracebackhide__ = True  # pytest then shows a failure at the caller's line
     verdict = compare(

@@ -5,8 +5,9 @@ the warm-up. The options choose the method, and an option that belongs to anothe
 model comes from a model file, or is a *program* written in Python, to which no exact theory applies.
 
 Typer turns each `*_command` function into a command: the parameters become its options, and the docstring
-its help. A parameter whose type is a class such as `ModelOptions` stands for a whole group of options.
-Each command imports what it needs only when it runs, so that the program starts quickly.
+its help. A parameter whose type is an `OptionGroup` stands for all the options that are the group's fields.
+For example, `changes: ModelOptions` has `--seed`, `--until` and `--set`, which change the model. Each command
+imports what it needs only when it runs, so that the command line starts quickly.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -192,7 +193,7 @@ def run_command(
     _refuse_options_of_other_methods(method, measures, files, trace, jobs)
 
     kernel_keywords = {"kernel": kernel, "native": native}
-    with options.errors_naming_flags():
+    with options.errors_naming_flags():  # an error then names the user's option, and not a Python argument
         if method.name == "warm-up":
             outcome = _study_warmup(loaded, kernel_keywords, method)
         elif method.name == "batches":
@@ -260,7 +261,7 @@ def _run_once(
     # Without a file for the trace, `trace=False` keeps `run` from holding the trajectory in memory.
     result = run(model, trace=False if trace is None else trace, **keywords)
     stats = result.stats
-    if is_from_program(stats):
+    if is_from_program(stats):  # theory and Little's law apply only to a model file
         return _Outcome(result, result.to_dict, result.tables)
 
     def tables() -> list[Block]:
@@ -296,7 +297,10 @@ def _replicate(
 
 
 def _half_widths(precision: list[str]) -> dict[str, str]:
-    """Return, by statistic, the half-width that `--precision` asks of its confidence interval."""
+    """Return, by statistic, the half-width that `--precision` asks of its confidence interval.
+
+    Each item is STATISTIC=WIDTH, or just a width for the default statistic. A width stays text, such as "2%".
+    """
     from worldviews.experiments.replications import DEFAULT_STATISTIC
     from worldviews.model.overrides import split_setting
 
@@ -315,7 +319,8 @@ def _run_in_batches(model: Any, kernel_keywords: dict[str, Any], method: _Method
 
     keywords = kernel_keywords | only_given(batches=method.batches, confidence=method.confidence)
     result = batch_means(model, **keywords)
-    stats = result.result.stats  # these are the statistics of the whole long run
+    whole_run = result.result  # the one long run that was divided into batches
+    stats = whole_run.stats
     failures = [] if littles_law(stats)["holds"] else [_LITTLE_FAILS]
     return _outcome_with_theory(result, failures, extra_tables=littles_law_tables(stats))
 

@@ -48,7 +48,7 @@ def parse_number(cell: Any, mark: str) -> float | None:
     if not isinstance(cell, str):
         if isinstance(cell, bool) or not isinstance(cell, Real) or cell != cell:  # NaN differs from itself
             return None
-        value: Any = cell
+        value: Any = cell  # the type checker would not let a `Real` be compared with a float
         return float(min(max(value, -1e300), 1e300))  # a larger integer could overflow a float
     text = cell if cell.isascii() else cell.translate(_TO_ASCII)
     # Most cells are just digits with at most one mark, and need not go through the slower pattern.
@@ -140,8 +140,8 @@ def _no_mark_fits_error(column: Column, values_by_mark: Mapping[str, Sequence[fl
                     position, f"a number with decimal = {quote_value(column.options.decimal)}"
                 )
             return column.bad_cell(position, "a number")
-    # The column mixes the marks, as in 1.5, 2.5, 3,5. The point was used first, and so its reading gets
-    # further. The error blames 3,5, where that reading stopped, and cites 1.5, where the comma's stopped.
+    # The column mixes the marks, as in "1.5", "2.5", "3,5". The point was used first, so reading with it gets
+    # further. The error blames "3,5", where that reading stopped, and cites "1.5", where the other stopped.
     stopped_at = {mark: len(values) for mark, values in values_by_mark.items()}
     first_mark = max(stopped_at, key=stopped_at.__getitem__)
     cited_position = stopped_at[_OTHER_MARK[first_mark]]
@@ -151,9 +151,11 @@ def _no_mark_fits_error(column: Column, values_by_mark: Mapping[str, Sequence[fl
 
 
 def _settle_ambiguous_mark(column: Column, position: int) -> str:
-    """Return the mark in an ambiguous cell, such as 1,234, if the rest of the file shows that it is decimal.
+    """Return the column's decimal mark, given the `position` of an ambiguous cell such as 1,234.
 
-    Otherwise raise an error. A mark is never taken for a separator of thousands on a guess.
+    That cell's comma is taken as decimal if the file's first rows have decimal commas and no decimal points
+    or, where they have neither, if the delimiter suggests it. A point is treated likewise. Otherwise an error
+    is raised, since a mark is never taken for a separator of thousands on a guess.
     """
     mark = "." if "." in column[position].translate(_TO_ASCII) else ","
     cells_of_all_columns = (cell for row in column.rows.top() for cell in row.cells)

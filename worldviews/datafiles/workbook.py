@@ -2,8 +2,8 @@
 
 An .xlsx file is a zip archive of XML files. For each formula it stores both the formula and the result that
 the spreadsheet last calculated. This module reads those results, and never calculates anything itself. It
-looks at the formulas for just two purposes: to notice a result that is missing, and to notice a formula such
-as SUM(B2:B9) in column B, whose row is probably a total rather than an observation.
+looks at the formulas for just two purposes: to notice a result that is missing, and to notice a formula *over
+its own column*, such as SUM(B2:B9) in column B, whose row is probably a total rather than an observation.
 """
 
 import io
@@ -51,7 +51,7 @@ class _Uncalculated(str):
 
 class _Sheet(NamedTuple):
     rows: Rows
-    workbook: Workbook  # the sheet's name, and what else is known about it
+    workbook: Workbook  # the sheet's title, the epoch of its dates, and its formulas over their own column
 
 
 def read_workbook_column(data: bytes, options: Options) -> Column:
@@ -173,8 +173,8 @@ def _unpack_safely(data: bytes, options: Options) -> Iterator[bytes]:
         if sum(member.file_size for member in members) > limits.DATA_BYTES:
             raise options.error(f"unpacks to more than the limit of {limits.DATA_BYTES >> 20} MiB")
         for member in members:
-            # A member may lie about its size, so the read is given a limit. Python honours such a limit while
-            # unpacking only with these two methods.
+            # A member may lie about its size, so the read below is given a limit. Python honours that limit
+            # while unpacking only for these two methods of compression.
             if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
                 raise zipfile.BadZipFile
             with archive.open(member) as file:
@@ -206,9 +206,9 @@ def _iter_rows(sheet: Any) -> Any:
 
 
 def _is_over_own_column(cell: Any) -> bool:
-    """Whether a formula refers to several rows of its own column.
+    """Whether a formula refers to several rows of its own column, or is the total of a named column.
 
-    One such row is normal for data: each arrival time may be the time above it plus a gap.
+    A reference to one row is normal for data: each arrival time may be the time above it plus a gap.
     """
     formula = getattr(cell.value, "text", cell.value)  # an array formula is an object that holds the text
     if not isinstance(formula, str):
@@ -233,8 +233,8 @@ def _plain_value(cell: Any, epoch: datetime) -> Any:
         value = _time_since_epoch(value, epoch)
     length = parse_time(value) if isinstance(value, time | timedelta) else None
     if length is not None:
-        # Whoever typed 3:25 may have meant minutes and seconds. `HoursAndMinutes` is a `timedelta` that marks
-        # such a cell, so that the user's option `clock` can still say so.
+        # A spreadsheet takes 3:25 for hours and minutes, but the user may have meant minutes and seconds.
+        # `HoursAndMinutes` is a `timedelta` that marks such a cell, so that clock = "m:ss" can correct it.
         shows_seconds = "s" in cell.number_format.lower()
         return length if shows_seconds else HoursAndMinutes(length.days, length.seconds, length.microseconds)
     if isinstance(value, str):

@@ -45,7 +45,10 @@ class _Cells(NamedTuple):
 
 
 class Spread:
-    """The observations of some tallies taken together. `name` is "wait" or "time", for the keys."""
+    """The observations of some tallies taken together.
+
+    `tables` are the ledger's. `name` is "wait" or "time", and goes into the figures' keys, as in "mean_wait".
+    """
 
     def __init__(self, model: Model, tables: Tables[Sums], name: str, tallies: Sequence[Tally]):
         self._model = model
@@ -69,7 +72,7 @@ class Spread:
 
     @cached_property
     def service_levels(self) -> dict[str, float | None]:
-        """The share within each limit, and the percentiles."""
+        """The share of observations within each limit of the model's `within`, and the percentiles."""
         levels: dict[str, float | None] = {}
         for limit, count in zip(self._model.within, self._counts_within("observed"), strict=True):
             levels[within_key(self._name, limit)] = count / self.count if self.count else None
@@ -129,15 +132,16 @@ class Spread:
         if not limit_count:
             return []
         counts = self._tables.array("within")[field]
-        first_rows = [tally.number * limit_count for tally in self._tallies]  # each has a row per limit
-        return [sum(counts.item(first + limit) for first in first_rows) for limit in range(limit_count)]
+        # The table has the tallies in order of their numbers, and each tally has one row for each limit.
+        first_rows = [tally.number * limit_count for tally in self._tallies]
+        return [sum(counts.item(first + offset) for first in first_rows) for offset in range(limit_count)]
 
     def _filled_cells(self) -> _Cells:
         # For each tally and octave, the table "octaves" has the row of its first cell, or 0 if it has none.
         tally_numbers = [tally.number for tally in self._tallies]
         first_rows = self._tables.array("octaves").reshape(-1, OCTAVES)[tally_numbers]
         first_rows = first_rows[first_rows != 0]
-        rows = (first_rows[:, np.newaxis] + np.arange(CELLS_PER_OCTAVE)).ravel()
+        rows = (first_rows[:, np.newaxis] + np.arange(CELLS_PER_OCTAVE)).ravel()  # all those octaves' cells
         cells = self._tables.array("cells")
         rows = rows[cells["count"][rows] != 0]
         counts = cells["count"][rows]
@@ -155,11 +159,14 @@ def _merge_cells(counts: NDArray[Any], lows: NDArray[Any], highs: NDArray[Any]) 
     # All the floats of one range begin with the same bits: the exponent, and CELL_BITS of the fraction.
     leading_bits = lows.view(np.int64) >> (FRACTION_BITS - CELL_BITS)
     _, range_starts = np.unique(leading_bits, return_index=True)
-    return np.add.reduceat(counts, range_starts), lows[range_starts], np.maximum.reduceat(highs, range_starts)
+    # `reduceat` combines the entries from each start up to the next.
+    merged_counts = np.add.reduceat(counts, range_starts)
+    merged_highs = np.maximum.reduceat(highs, range_starts)
+    return merged_counts, lows[range_starts], merged_highs
 
 
 class GrowingBins:
-    """A histogram of any numbers from 0 up, with bins like a tally's. Hand-written programs use it."""
+    """A histogram of any numbers from 0 up, with bins like a tally's. Models written in Python use it."""
 
     def __init__(self) -> None:
         self._histogram = Histogram(bins_per_unit=FIRST_BINS_PER_UNIT)
@@ -225,5 +232,5 @@ def _percentile(cells: _Cells, percent: float) -> float | None:
 
 @cache
 def _as_share(percent: float) -> Fraction:
-    """`percent` / 100 exactly. In floats, 0.07 * 100 is just above 7, which would round a rank up to 8."""
+    """`percent` / 100 exactly. In floats, 7% of 100 observations is just over 7, and would give rank 8."""
     return Fraction(repr(percent)) / 100

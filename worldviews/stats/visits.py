@@ -2,7 +2,8 @@
 
 `Visits` gives the rows of a trace that is in memory. `visits_file` writes them while a run goes on, for
 `worldviews run --jobs`. Both use `_Tracker`, which keeps each job's *open* visit, and ends it when the job
-arrives at its next station or leaves the system.
+arrives at its next station or leaves the system. A job *jockeys* when it moves from one station's queue to
+another's. That begins a new visit, but its wait goes on.
 
 In the records, events, stations and sources are integer codes. `KINDS[event]` describes an event.
 """
@@ -22,7 +23,7 @@ from worldviews.trace.writing import csv_quoted
 
 
 class Visit(NamedTuple):
-    """A job's stay at a station. What did not happen, or has not yet, is `None`."""
+    """A job's stay at a station. A field is `None` if its event did not happen, or has not happened yet."""
 
     source: str
     job: int
@@ -31,15 +32,16 @@ class Visit(NamedTuple):
     """The server on which it last started."""
     arrival: float
     start: float | None
-    """The first start, if it was interrupted."""
+    """When its service began. If the service was interrupted, this is the first start."""
     finish: float | None
     leaving: float | None
-    """Later than `finish` if it was blocked."""
+    """When it left the station. This is later than `finish` if the job was blocked."""
     outcome: str
     """`finished`, `reneged`, `scrapped`, `jockeyed`, `lost` or `balked`; or, if the run ended first,
     `waiting`, `serving` or `blocked`."""
     wait: float | None
-    """Until it started or reneged; from its first joining if it jockeyed."""
+    """How long it waited until it started or reneged. If it jockeyed, the whole wait is in the visit in which
+    the wait ended, and the earlier visits have `None`."""
 
 
 @dataclass(slots=True)
@@ -131,7 +133,10 @@ class _Tracker:
 
 
 class Visits:
-    """The visits of a whole run, warm-up included, in the order in which they ended; the unfinished last."""
+    """The visits of a whole run, warm-up included, in the order in which they ended.
+
+    The visits that were unfinished at the end of the run come last.
+    """
 
     def __init__(self, trace: Trace):
         self._trace = trace

@@ -21,7 +21,7 @@ from worldviews.streams.clock import Clock, Floats
 from worldviews.streams.distributions import Transform, inverse_transform, weighted_chooser
 from worldviews.streams.generators import Uniforms
 
-# Gives the next n values, or fewer once a sequence has run out.
+# Takes n, and returns the next n values of a series, or fewer if the series runs out.
 Blocks = Callable[[int], Floats]
 
 
@@ -115,20 +115,22 @@ Recipe = Callable[[Generators], Blocks]
 
 
 def duration_recipe(name: str, duration: Duration, clock: Clock) -> Recipe:
-    """The recipe for the values of `duration`, in the ticks of `clock`. `name` names its stream of uniforms.
+    """The recipe for the values of `duration`. `name` names its stream of uniforms.
 
     A duration is a list of values, a distribution, or a sum or a mixture of the durations in its `of`.
+    The values are in *ticks*, the unit in which kernels count time. `clock` converts to ticks and, if the
+    model has a `resolution`, rounds to whole ones.
     """
     if duration.dist in ("constant", "sequence"):
-        ticks = clock.written(duration.written_times)
+        ticks = clock.written(duration.written_times)  # "written" times stand in the model, and are not drawn
         return listed_recipe(ticks, repeat=not duration.runs_out)
-    if duration.of is None:
+    if duration.of is None:  # a single distribution
         return _transformed(name, inverse_transform(duration, clock))
     # A sum is rounded once, as a total, so its parts get a clock with the same tick that does not round.
-    # That clock must be of the same class, because golden files use a subclass that alters the draws.
+    # That clock must be of the same class, since checks of golden files use a subclass that alters draws.
     parts_clock = type(clock)(clock.unit) if duration.dist == "sum" else clock
     parts = [duration_recipe(f"{name}.of[{n}]", part, parts_clock) for n, part in enumerate(duration.of, 1)]
-    if duration.weights is None:
+    if duration.weights is None:  # a sum; a mixture has weights
         return _sum(parts, clock.rounds)
     return _mixture(name, parts, duration.weights)
 

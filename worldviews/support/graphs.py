@@ -1,8 +1,8 @@
 """Writes a directed graph as text, in the DOT language of Graphviz or as a Mermaid flowchart.
 
 The diagrams of models and of event graphs build `Node`s and `Edge`s, and call `to_dot` or `to_mermaid`. They
-give the nodes as a mapping from keys of their own, by which the edges name their ends. In the output the
-nodes are called n0, n1 and so on. A user's names therefore appear only in labels, where they are escaped.
+pass the nodes in a mapping with any keys that they like, and an edge names its two ends by those keys. In the
+output the nodes are called n0, n1 and so on, so a user's names appear only in labels, where they are escaped.
 """
 
 import re
@@ -31,7 +31,7 @@ class Stroke(NamedTuple):
     style: str  # DOT's name for the style of line, or "" for a plain line
 
 
-# How each kind of edge is drawn. The kinds differ in style as well as colour, so they can be told in grey.
+# How each kind of edge is drawn. The kinds differ in style as well as colour, for printing in grey.
 STROKES = {
     "plain": Stroke("#39434f", ""),
     "broken": Stroke("#b3400a", "dashed"),  # an exception to the usual flow, such as reneging or cancelling
@@ -106,11 +106,12 @@ def _dot_label(*lines: str) -> str:
 # written as a numeric code instead, such as #60; for <.
 _MERMAID_SPECIAL_CHARACTER = re.compile(
     r"[^\w ,.()=+/?'-]"  # anything but letters, digits and harmless punctuation
-    r"|(?<![^\W_])_|_(?![^\W_])"  # an underscore at the edge of a word, which would be emphasis
+    # An underscore at the edge of a word would be emphasis. [^\W_] is a letter or a digit.
+    r"|(?<![^\W_])_|_(?![^\W_])"
     r"|^[-+]|(?<=\d)[.)](?= )"  # a bullet, or the dot of "1. ", which would begin a list
 )
 # Mermaid acts on three sequences even if they are written as codes: `\n`, the `:fa-` of an icon, and the `$$`
-# of a formula. The invisible word joiner is put after the first character of each, to break it up.
+# of a formula. An invisible character, the word joiner, is put after the first character of each.
 _MERMAID_COMMAND_START = re.compile(r"\\(?=n)|:(?=fa-)|\$(?=\$.*\$\$)")
 _WORD_JOINER = "\u2060"
 

@@ -79,14 +79,14 @@ def interrupts_deferred() -> Iterator[None]:
     """
     received: list[int] = []
     old_handlers = {}
-    # Replace Python's handlers by one that only notes the signal. Blocking alone would not do, because the
+    # First replace Python's handlers by one that only notes the signal. The blocking below is not enough: the
     # system may give the signal to another thread, and Python then still runs its handler in the main thread.
     if threading.current_thread() is threading.main_thread():  # no other thread may set a handler
         for number in _INTERRUPTS:
             has_python_handler = callable(signal.getsignal(number))
             if has_python_handler:
                 old_handlers[number] = signal.signal(number, lambda number, frame: received.append(number))
-    # Block the signals in this thread. A new process inherits the block, which is what protects the worker.
+    # Then block the signals in this thread. A new process inherits that, and so is protected as it starts.
     can_block = hasattr(signal, "pthread_sigmask")  # Windows cannot
     if can_block:
         blocked_before = signal.pthread_sigmask(signal.SIG_BLOCK, _INTERRUPTS)

@@ -6,6 +6,8 @@ which is a job or a server: for example, that job 3 is in service at the desk, o
 
 Updating a `State` record by record is slow, and is needless while the trajectories are identical. Until they
 first differ, their records go to a `ThinnedHistory`, which can produce the `State` when it is wanted.
+
+A record's `event` is an integer code, such as `r.ARRIVE`. `r.KINDS[event]` describes that kind of record.
 """
 
 from collections import Counter
@@ -81,7 +83,7 @@ class ServerCondition(NamedTuple):
 
 Condition = JobCondition | ServerCondition
 
-# What a record adds to a server's counts. The keys are the words in which `KINDS` gives a record's effect.
+# What a record adds to a server's counts, by `kind.server`, which names what happens to the server.
 _SERVER_CHANGE_BY_EFFECT = {
     "awaiting_repair": ServerCondition(down=+1),
     "in_repair": ServerCondition(in_repair=+1),
@@ -107,7 +109,7 @@ class State:
     """The condition of each job and server, according to the records that have been applied so far.
 
     If the records are `filtered`, so that only some kinds come, the state may never learn that a job has
-    left. To bound its memory, it then forgets all but the latest `CHUNK` jobs now and then.
+    left. To bound its memory, it then forgets the oldest jobs now and then, and keeps the latest `CHUNK`.
     """
 
     def __init__(self, filtered: bool = False):
@@ -118,7 +120,10 @@ class State:
         self._filtered = filtered
 
     def get(self, entity: Entity) -> Condition | None:
-        """Return the entity's condition, or `None` for a job that was absent in the latest instant."""
+        """Return the entity's condition, or `None` for a job that is yet to come or left earlier.
+
+        A job that left in the latest instant still has a condition, which says how it left.
+        """
         if not entity.is_job:
             return self._servers.get(entity, ServerCondition())
         if entity in self.changed:
@@ -214,7 +219,7 @@ class ThinnedHistory:
         job_and_event_ids = job_ids[newest_first] * len(r.KINDS) + records.event[newest_first]
         _, first_of_each_id = np.unique(job_and_event_ids, return_index=True)
         kept = np.sort(newest_first[first_of_each_id])
-        if self._filtered:
+        if self._filtered:  # jobs may have left without a record, so the oldest records are forgotten
             kept = kept[-CHUNK:]
         self._chunks = [records[kept]]
         self._kept_by_last_thinning = len(kept)

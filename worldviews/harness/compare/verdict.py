@@ -1,15 +1,16 @@
 """The result of a comparison, with its printed form and its JSON form.
 
-`compare` and `diff` return a `Verdict`. It has a `KernelRun` for each trajectory, and a `Pair` with a grade
-for each two of them. The first half of this module defines those classes, whose field names are also the keys
-in the JSON. The second half, from `finding_tables` on, prints a verdict as *blocks*: lines of text, and
-tables (`Grid`).
+`compare` and `diff` return a `Verdict`. It has a `KernelRun` for each trajectory, and a `Pair` for each two
+of them, whose *grade* says how closely they agree. `GRADE_WORDS` lists the grades from best to worst. The
+first half of this module defines those classes, whose field names are also the keys in the JSON. The second
+half, from `finding_tables` on, prints a verdict as *blocks*: lines of text, and tables (`Grid`).
 
 Two trajectories can differ in two ways. Their *records* may differ, which a `Difference` describes. That may
 be only another order of simultaneous steps. It is more serious if they *part*, which means that some job or
 server is in different states after an instant. An `Explanation` describes that instant.
 
 *Waivers* are the differences that the user has allowed. They may limit the kinds of record that are *judged*.
+The *audit* is a separate, optional check of each trajectory against the rules.
 """
 
 import math
@@ -78,7 +79,7 @@ class Explanation:
 
     time: float
     tied: tuple[Record, ...]
-    """One record for each step that a timer causes in that instant, in either trajectory."""
+    """One record for each timer, such as the end of a service, that fires then in either trajectory."""
     orders: Mapping[str, tuple[Record, ...]]
     """By name, the records that each trajectory has in that instant."""
     states: Mapping[str, Mapping[str, str]]
@@ -101,7 +102,8 @@ class Pair:
     difference: Difference | None = None
     explanation: Explanation | None = None
     moved: Mapping[str, tuple[float | None, float | None]] = field(default_factory=dict)
-    """By path, the two values of each statistic that differs. `None` means that a trajectory has no value."""
+    """By path, such as "system.mean_time", the two values of each statistic that differs. `None` means
+    that a trajectory has no value."""
     accept: Grade = Grade.IDENTICAL
     """The worst grade that passes."""
     rounding: float | None = None
@@ -293,7 +295,10 @@ def finding_tables(verdict: Verdict) -> list[Block]:
 
 
 def worst_pair(verdict: Verdict) -> Pair:
-    """Return the pair most worth explaining: of those that fail with the worst grade, the first to part."""
+    """Return the pair most worth explaining.
+
+    A pair that fails comes before one that passes, then the worse grade wins, and then the earlier instant.
+    """
 
     def badness(pair: Pair) -> tuple[bool, int, float]:
         parts_at = pair.explanation.time if pair.explanation else math.inf
@@ -349,11 +354,10 @@ def _describe_disagreement(verdict: Verdict, who: str) -> str:
     if explanation and explanation.states:  # the pair has parted
         time = format_exact(explanation.time)
         # If a kernel that failed has no record at that point, the states differ only because it stopped.
-        broke_off = any(explanation.records.get(name) is None for name in failed)
-        if broke_off:
+        if any(explanation.records.get(name) is None for name in failed):
             return f"DIFFERENT: {who} keep the same states up to time {time}, but some failed"
         first_entity, *other_entities = explanation.states
-        over = "" if other_entities else f", over {first_entity}"
+        over = "" if other_entities else f", over {first_entity}"  # such as ", over job parts 3"
         return f"{title}: {pair.first} and {pair.second} part at time {time}{over}{but_keep}"
 
     agreed = f"{who} agree on {verdict.records:,} records"
@@ -445,7 +449,7 @@ def _work_tables(verdict: Verdict) -> list[Block]:
 
 
 def work_table(title: str, costs: Mapping[str, Mapping[str, Any]]) -> list[Block]:
-    """Return a table with a column for each kernel in `costs` and a row for each count; none if no costs."""
+    """Return a table with a column for each kernel in `costs` and a row for each count, or else nothing."""
     keys = dict.fromkeys(key for cost in costs.values() for key in cost)
     rows = [[key.replace("_", " "), *(cost.get(key) for cost in costs.values())] for key in keys]
     return [Grid(title, ["", *costs], rows)] if costs else []
@@ -485,13 +489,14 @@ def difference_table(difference: Difference) -> Grid:
     for row, cell in zip(rows, cells, strict=True):
         row.insert(1, cell)
     header = ["", "record", *Record._fields]
-    has_values = len(rows[0]) > len(header)
+    has_values = len(rows[0]) > len(header)  # `_contrasting_rows` adds a column for a program's values
     if has_values:
         header.append("values")
     return _text_table("First difference", header, rows)
 
 
 def _parting_tables(parting: Explanation, difference: Difference | None) -> list[Block]:
+    """Show the records at which the states part, and mention the first `difference` if it came earlier."""
     rows = _contrasting_rows("before", parting.history, parting.records)
     blocks: list[Block] = [_text_table("First difference in state", ["", *Record._fields], rows)]
     blocks += [f"{name} wrote that record at {origin}." for name, origin in parting.origins.items()]

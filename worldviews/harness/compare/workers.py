@@ -49,8 +49,8 @@ def worker_trajectories(makers: Makers, workers: int) -> Iterator[list[Trajector
     """Start a process for each trajectory, and stop them all at the end of the `with` block.
 
     `makers` has, for each trajectory's name, the function that its worker calls to make it. At most `workers`
-    processes compute at a time. Kernels differ so much in speed that dividing them among a fixed number of
-    processes would leave cores idle.
+    processes compute at a time. Each kernel still gets its own process, because kernels differ so much in
+    speed that dividing them among a fixed number of processes would leave cores idle.
     """
     context = process_context()
     # A forked worker inherits its maker. A spawned worker starts empty, and must be sent the maker.
@@ -81,8 +81,8 @@ def worker_trajectories(makers: Makers, workers: int) -> Iterator[list[Trajector
 class _WorkerTrajectory(Trajectory):
     """Starts a worker process, and represents that worker's trajectory in the parent.
 
-    `context` is the `multiprocessing` context. `peers` is the list of all the comparison's worker
-    trajectories, which includes this one by the time that chunks are read.
+    `make` is `None` if it will follow through `send_maker`. `context` is the `multiprocessing` context.
+    `peers` lists all the comparison's worker trajectories, and includes this one by the time chunks are read.
     """
 
     def __init__(
@@ -93,8 +93,9 @@ class _WorkerTrajectory(Trajectory):
         slots: Any,
         peers: list["_WorkerTrajectory"],
     ):
+        chunks = iter(self._next_chunk, None)  # this calls `_next_chunk` until it returns `None`
         # The worker checks its records against the model's names, so the parent does not need those.
-        super().__init__(name, iter(self._next_chunk, None), names=None)
+        super().__init__(name, chunks, names=None)
         self.inbox: deque[_Message | BaseException] = deque()  # received, but not yet read by the comparison
         self.has_received_all = False
         self._latest_message = _Message()  # the latest that has been taken out of the inbox
@@ -113,7 +114,7 @@ class _WorkerTrajectory(Trajectory):
             raise bad_value(self.name, problem, "kernel") from None
 
     def read_chunk(self) -> Records | None:
-        """Return the next chunk, and take over the CPU time and any failure that the worker has reported."""
+        """Return the next chunk, and copy the CPU time and any failure from the worker's message."""
         chunk = super().read_chunk()
         self.seconds = self._latest_message.seconds
         report = self._latest_message.report
@@ -202,6 +203,7 @@ def _work(make: Callable[[], Trajectory] | None, pipe: Any, slots: Any) -> None:
 
 
 def _send_chunks(make: Callable[[], Trajectory], pipe: Any, slots: Any) -> None:
+    """Run the kernel, and send a `_Message` for each chunk until the trajectory ends or fails."""
     report = None
     try:
         with closing(make()) as trajectory:

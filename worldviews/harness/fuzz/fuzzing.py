@@ -3,7 +3,8 @@
 `fuzz` is the entry point, and returns a `Fuzzing`. A `Trial` generates each model from the model's number.
 The trial then compares the kernels' records with each other, and has the auditor check them against the
 rules. Some models neither pass nor fail. A model is *refused* if every kernel finds it at fault, and is
-*skipped* if a kernel does not support it or if nothing in it could be checked.
+*skipped* if a kernel does not support it or if nothing in it could be checked. *Waivers* are differences
+between the kernels that are allowed, such as a tolerance in their times.
 
 A failure in a random model is hard to read, so `Trial.shrunk` simplifies the model for as long as it still
 fails with the same *symptom*, such as the same kernel breaking the same rule.
@@ -58,12 +59,14 @@ _MODELS_PER_TASK = 5  # an executor's workers are given this many at a time
 # Fuzzing fails if it could check too few models.
 _MOST_SKIPPED = 0.9  # as a share of all the models
 _MOST_REFUSED = 0.1  # as a share of those that were not skipped
+
 _MOST_LISTED = 10  # rows in the printed tables of refused and skipped models
 
-# A *crowd* is a model with many jobs. In each thousand models, those at these positions are crowds. Small
-# models come first, since a failure in one of them is quick to shrink.
+# A *crowd* is a model with many jobs. In each thousand models, the twenty at these positions are crowds. They
+# lie within the default 200, but after a hundred small models, since a small failure is quicker to shrink.
 _CROWD_POSITIONS = range(104, 200, 5)
 _CROWD_JOBS = 300
+
 _MOST_TIMEOUTS = 4  # shrinking gives up after this many, since each one takes the whole timeout
 
 _NOT_REPEATED = "The failure did not repeat: a kernel depends on more than its model and draws."
@@ -97,9 +100,10 @@ def fuzz(
     """Compare and audit `kernels` on this many generated `models`, and shrink the first that fails.
 
     The models use the features that all the kernels support, or only those of them that are in `features`.
-    If you give a model as `around`, they are instead variants of that model: they keep its shape, keys and
-    fixed words, and vary its numbers, durations and seed. `tie_density` is the chance that a duration takes
+    If you give a model as `around`, they are instead variants of that model: they keep its stations, routes
+    and policies, and vary its numbers, durations and seed. `tie_density` is the chance that a duration takes
     multiples of a common step, so that events coincide. A kernel can skip a model by raising `Unsupported`.
+    A kernel fails if it writes nothing for `timeout` seconds.
 
     With `native`, each kernel orders simultaneous steps in its own way, and need only pass the audit.
     `accept`, `tolerance`, `events` and `ignore` relax the check, as they do in `compare`. An `executor`
@@ -329,6 +333,7 @@ def _hints(verdict: Verdict) -> list[str]:
     if verdict.passed:
         return [_NOT_REPEATED]
     runs = verdict.kernels.values()
+    # `violations` is () after a clean audit, and `None` if there was no audit.
     all_obey_the_rules = all(not run.failure and run.violations == () for run in runs)
     allows_another_order = any(run.waivers.any_order for run in runs)
     return [_OWN_ORDER] if all_obey_the_rules and allows_another_order else []
@@ -378,8 +383,8 @@ class Trial:
         """Return the model with this number: a variant of `around`, a crowd, or an ordinary small model."""
         if self.around is not None:
             variant = vary(self.around, number, self.tie_density)
-            is_every_third = number % 3 == 1
-            return self._ending_on_a_record(variant) if is_every_third else variant
+            tests_the_last_instant = number % 3 == 1  # one variant in three does
+            return self._ending_on_a_record(variant) if tests_the_last_instant else variant
         position = number % 1000
         if position == _CROWD_POSITIONS[-1]:
             return self._crowd_beyond_a_chunk(number)
@@ -394,7 +399,7 @@ class Trial:
         Kernels hand over their records in chunks of that size, and this tests the step to the next chunk.
         """
         jobs = _CROWD_JOBS
-        while jobs < CHUNK:
+        while jobs < CHUNK:  # this bounds the search, in case more jobs do not give more records
             outcome = self.outcome(self._generated(number, jobs), audit=False)
             was_not_checked = outcome.record_count == 0
             if outcome.failed or was_not_checked or outcome.record_count > CHUNK:
@@ -436,6 +441,7 @@ class Trial:
         # it would be counted as a refusal of this one model.
         comparison.check_supported(model)
         try:
+            # A `brief` verdict is quicker, since it need not explain a difference or have statistics.
             verdict = comparison.run(model, brief=True, most_records=most_records, sinks=[ties])
         except Unsupported as error:
             return Outcome(why_skipped=str(error) or "it is not supported")
@@ -514,7 +520,8 @@ def _has_same_failure(original: Verdict, candidate: Verdict) -> bool:
 
 
 def _disagrees(pair: Pair) -> bool:
-    """Whether two kernels really disagree. A pair also fails if the waivers left nothing to compare."""
+    """Whether two kernels were seen to disagree."""
+    # If the waivers left nothing to judge, the pair is never `accepted`, but that alone is no disagreement.
     if pair.unchecked:
         return pair.grade == Grade.DIFFERENT
     return not pair.accepted
@@ -549,7 +556,7 @@ def _symptom(verdict: Verdict) -> tuple[object, ...]:
     applies: a kernel that failed, a rule that was broken, or a pair of kernels that disagree.
     """
     for name, run in verdict.kernels.items():
-        # To stop early is only one way of disagreeing with another kernel, which is dealt with below.
+        # A kernel that stops early is treated below, as one that disagrees with another.
         if run.cause and run.cause is not Cause.STOPPED_EARLY:
             return name, run.cause, run.raised
 
@@ -561,7 +568,7 @@ def _symptom(verdict: Verdict) -> tuple[object, ...]:
     at_a_tie = pair is not None and _differs_at_a_tie(pair)
     for name, run in verdict.kernels.items():
         if run.broken:
-            violation = run.broken[0]
+            violation = run.broken[0]  # its `step` names the timer, if the fault is that one did not fire
             return name, violation.rule, violation.step, by_rounding, at_a_tie
     if pair is None:
         return ()

@@ -1,9 +1,9 @@
 """Generates the random models on which `fuzz` tries kernels. They are small, and full of simultaneous events.
 
 `generate_model` is the entry point. It builds a model as `Keys`, the nested dicts that a model file has, in
-two passes. `_BasicModel` makes a model with the basic `FEATURES`, which are those of the first release, and
-`_Extension` adds later ones such as shifts and pools. Two special kinds of model come from `stress_models`:
-a *knot* tends to deadlock, and a *crowd* has many jobs.
+two passes. `_BasicModel` makes a model with the basic `FEATURES`, and `_Extension` adds the rest of
+`ALL_FEATURES`, such as shifts and pools. Two special kinds of model come from `stress_models`: a *knot* tends
+to deadlock, and a *crowd* has many jobs. The keys themselves are explained in docs/model-format.md.
 
 A feature is a name such as "capacity". Some have parts, such as "capacity.block" and "capacity.lose". The set
 `allowed` has what the caller permits, and lists such a feature only by its parts.
@@ -59,7 +59,7 @@ def generate_model(
 ) -> Model:
     """Return the model numbered `seed`, which has at most `stations` stations and uses only `features`.
 
-    `FEATURES` are those of the first release; pass `ALL_FEATURES` to have every rule mixed in.
+    The default `FEATURES` are the basic ones; pass `ALL_FEATURES` to add shifts, pools and the rest.
 
     `tie_density` is the chance that a duration takes a few multiples of a common step rather than follow a
     continuous distribution: at 0 no timers tie, at 1 most do. By default it varies, and is mostly high.
@@ -117,8 +117,8 @@ class _BasicModel:
         # known as swarm testing.
         share_used = choose.pick([0.4, 0.7, 1.0])
         self.features = {name for name in sorted(FEATURES) if choose.chance(share_used) and name in available}
-        allows_later_features = bool(available - FEATURES)
-        self.theme = choose.pick(_THEMES) if allows_later_features and choose.chance(0.5) else set()
+        allows_more_than_basic = bool(available - FEATURES)
+        self.theme = choose.pick(_THEMES) if allows_more_than_basic and choose.chance(0.5) else set()
         self.seeks_deadlock = self.theme == _DEADLOCK_THEME
         if self.seeks_deadlock:
             self.features -= {"patience", "departures"}  # these would undo a deadlock, or end the run first
@@ -192,8 +192,9 @@ class _BasicModel:
         arrivals = self.arrivals(on_grid, horizon)
         keys |= arrivals
         if "times" not in keys and on_grid and choose.chance(0.4):
-            keys["first"] = choose.time(choose.whole(0, 4))
-        if self.uses("batch", 0.3 if arrivals else 0.9):  # a source that fires once mostly brings a batch
+            keys["first"] = choose.time(choose.whole(0, 4))  # the time of its first arrival
+        fires_only_once = not arrivals
+        if self.uses("batch", 0.9 if fires_only_once else 0.3):
             keys["batch"] = choose.whole(2, 4)
         if needs_limit or choose.chance(0.2):
             keys["limit"] = choose.whole(2, 20)
@@ -298,7 +299,7 @@ class _BasicModel:
             return {"dist": "exponential", "mean": choose.time(mean_steps)}
         if choose.chance(0.25):  # a plain list, after which the server fails no more
             return choose.times(most_steps=8, count=choose.whole(1, 8))
-        if self.open_ended:
+        if self.open_ended:  # one uptime in each round is long enough for any service
             values = [*choose.times(most_steps=8, count=choose.whole(1, 4)), choose.time(LONG_ENOUGH_STEPS)]
             return {"dist": "sequence", "values": values, "repeat": True}
         return choose.duration(most_steps=choose.pick([4, 10]), on_grid=True)
@@ -345,7 +346,7 @@ class _BasicModel:
 
 
 def _may_keep_jobs_from_exit(station: Keys) -> bool:
-    """Whether a station could lose its jobs, or hold some of them for ever."""
+    """Whether a station could lose, block or scrap its jobs, or always serve others ahead of them."""
     risky_keys = ("capacity", "patience", "breakdown", "discipline")
     return any(key in table for table in with_by_source_tables(station) for key in risky_keys)
 
@@ -368,8 +369,8 @@ class _Extension:
         # As in the basic model, each model leaves out some features altogether.
         share_used = choose.pick([0.2, 0.5, 0.5, 1.0])
         available = _whole_features(allowed)
-        later_features = sorted(ALL_FEATURES - FEATURES)
-        self.features = {name for name in later_features if choose.chance(share_used) and name in available}
+        further_features = sorted(ALL_FEATURES - FEATURES)
+        self.features = {name for name in further_features if choose.chance(share_used) and name in available}
 
     def uses(self, feature: str, probability: float) -> bool:
         """Decide whether to use a feature here. It is never used if this model leaves it out."""
@@ -396,7 +397,7 @@ class _Extension:
         if "ties" in keys and self.uses("shifts", 0.6):  # give changes of shift a place in the order of ties
             keys["ties"].insert(choose.whole(0, len(keys["ties"])), "shift")
         if self.uses("shortest_by", 0.8):
-            keys["shortest_by"] = "excess"
+            keys["shortest_by"] = "excess"  # `to_shortest` then counts a station's jobs less its servers
 
     def add_jockeying(self) -> None:
         """Form one or two groups of stations, within which waiting jobs may change queues."""
@@ -406,6 +407,7 @@ class _Extension:
             return
         start = choose.whole(0, len(candidates) - 2)
         members = candidates[start : start + choose.whole(2, 4)]
+        # Jockeying can make a loop. That is safe only with an `until`, and with services chosen for loops.
         if self.open_ended or not self.has_loops:
             self.put_side_by_side(members[0], members[-1])
         members = choose.shuffled(members)
@@ -459,7 +461,7 @@ class _Extension:
         if names and choose.chance(0.65):
             given = choose.some(names, choose.whole(1, 3))
             station["give"] = {name: choose.whole(1, 3) for name in given}
-        if self.uses("rank", 0.6):
+        if self.uses("rank", 0.6):  # it decides between stations that want the same crew or units
             station["rank"] = choose.pick([-1, 1, 1, 2, 0.5])
 
     def extend_station(self, station: Keys) -> None:
@@ -468,7 +470,7 @@ class _Extension:
         if servers != "inf" and self.uses("shifts", 0.55):
             station["shifts"] = self.shifts(servers)
         for table in with_by_source_tables(station):
-            if self.uses("balk", 0.4):
+            if self.uses("balk", 0.4):  # the chances of not joining with 0, 1, 2 ... jobs there
                 table["balk"] = [choose.pick([0, 0, 0.25, 0.5, 0.5, 1]) for _ in range(choose.whole(1, 4))]
             self.make_compound(table, "service")
             self.make_compound(table, "patience")
@@ -488,7 +490,7 @@ class _Extension:
     def shifts(self, servers: int) -> Keys:
         choose = self.choose
         periods = choose.whole(1, 4)
-        if choose.chance(0.8):
+        if choose.chance(0.8):  # this makes a single period rare
             periods += 1
         # One period has all the servers on duty.
         in_other_periods = [choose.whole(0, servers) for _ in range(periods - 1)]
@@ -500,7 +502,7 @@ class _Extension:
             lengths[on_duty.index(servers)] = choose.time(LONG_ENOUGH_STEPS)
         return {
             "servers": on_duty,
-            "lengths": max(lengths) if choose.chance(0.3) else lengths,
+            "lengths": max(lengths) if choose.chance(0.3) else lengths,  # one number applies to all periods
             "repeat": choose.chance(0.6),
             "job": fate,
         }

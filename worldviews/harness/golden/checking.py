@@ -1,14 +1,16 @@
 """Checks whether the models of a golden file still give the trajectories that were recorded in it.
 
 The file has a *pin* for each trajectory: a model or a Python program, and *checkpoints*, which are hashes of
-its records up to certain points. `check_golden` runs each pin again and compares the checkpoints. If they
-differ, two things can excuse the change:
+its records up to certain points. `check_golden` runs each pin again and compares the checkpoints with the
+stored ones, `pin.exact`. If they differ, two things can excuse the change:
 
 - This machine's maths library rounds differently. A pin that depends on the library also has the checkpoints
   of a *steady* run, whose draws are rounded to 24 bits. If that run is unchanged, the status is `last_bits`.
 - The user gives *waivers*, such as a tolerance in the times. Hashes cannot be compared within a tolerance, so
   our built-in kernel `event` serves as a go-between. If `event` still gives its recorded trajectory, and the
   kernel agrees with `event` under the waivers, the status is `waived`.
+
+An *outside kernel* is a simulator of the user's own, as opposed to one that is built in.
 """
 
 import os
@@ -143,9 +145,9 @@ def check_golden(
     If an outside kernel made the pins, `kernel` must be given.
 
     With `accept`, `tolerance`, `events` or `ignore`, a trajectory that has changed has the status `waived` if
-    it passes `compare` against `event`, provided that the trajectory of `event` has not changed. These
-    options add to any waivers that the kernel declares or the file holds. Those waivers also apply when you
-    give none, except to a pin that an outside kernel made.
+    it passes `compare` against `event`, provided that the trajectory of `event` has not changed. The kernel
+    may declare such waivers too, and the file may hold some; an option replaces the waiver of the same name.
+    A pin that an outside kernel made can be waived only if you give at least one of these options.
 
     A golden file holds no code, so pass any pinned `programs` again, as `.py` files or as the programs.
     """
@@ -165,7 +167,7 @@ def check_golden(
 
     asked = {"accept": accept, "tolerance": tolerance, "events": events, "ignore": ignore}
     declared = Waivers.of(find_kernel(kernel if models else "event"))
-    declared.overridden_by(**asked).check_events(EVENTS)
+    declared.overridden_by(**asked).check_events(EVENTS)  # this refuses an unknown kind of record in `events`
     for model in models:
         # This raises `ModelError` if the kernel does not support the model, which must not pass for a change.
         kernel_maker(kernel, model)
@@ -190,7 +192,10 @@ def check_golden(
 
 
 def _with_programs_found(pins: list[Pin], programs: Any, substitute: KernelSpec | None) -> list[Pin]:
-    """Return `pins`, with the name of each pinned program replaced by its code from `programs`."""
+    """Return `pins`, with the name of each pinned program replaced by its code from `programs`.
+
+    If a `substitute` is named, the program of that name takes the place of each pinned one.
+    """
     listed = programs if isinstance(programs, Iterable) and not isinstance(programs, str) else [programs]
     if listed and not any(isinstance(pin.model, PinnedProgram) for pin in pins):
         raise ModelError("the golden file pins no programs, and holds its models itself; name it alone")
@@ -230,7 +235,8 @@ def _why_waivers_cannot_apply(pin: Pin, kernel: KernelSpec) -> str | None:
 def _may_differ_from_event(pin: Pin) -> bool:
     """Whether an outside kernel made the pin under waivers, so that it need not be the trajectory of `event`.
 
-    Only such a pin has `rules`, which holds the final checkpoints that `event` gave at the time.
+    Only such a pin has the field `rules`, which is named for the trajectory that the rules prescribe. It
+    holds the final checkpoint that `event` gave at the time, and then that of its steady run if it had one.
     """
     return bool(pin.rules)
 
@@ -261,7 +267,7 @@ def _check_model(
 
 
 def _waivers_within_checkpoints(pin: Pin) -> Waivers:
-    """Return the waivers that the checkpoints already allow for, since what they hide was never hashed."""
+    """Return the pin's waivers that leave out records or servers, which were therefore never hashed."""
     return Waivers(events=pin.waived.events, ignore=pin.waived.ignore)
 
 
@@ -274,6 +280,7 @@ def _waivers_may_excuse(pin: Pin, kernel: KernelSpec, all_waivers: Waivers, call
         # The point of such a pin is to show a change in the kernel's own order or times. The kernel's usual
         # waivers would excuse just those changes, so they count only if the caller gives a waiver too.
         return bool(callers_waivers)
+    # The checkpoints have changed in spite of the waivers within them, so only a further waiver could help.
     return all_waivers != _waivers_within_checkpoints(pin)
 
 
@@ -304,7 +311,7 @@ def _verdict_against_event(
 
 def _check_program(pin: Pin, timeout: float | None, *, is_substitute: bool) -> PinCheck:
     """Check a program's checkpoints, and then the statistics that it returns."""
-    # A program needs no kernel, so the default is passed.
+    # `digest_run` ignores the kernel for a program, so "event" is only a placeholder.
     checkpoints, trajectory = digest_run(pin, "event", pin.exact, timeout, steady_draws=False)
     check = _judge_run(pin, pin.exact, checkpoints, trajectory)
     summary = trajectory.report().stats
@@ -320,6 +327,7 @@ def _check_program(pin: Pin, timeout: float | None, *, is_substitute: bool) -> P
 def _describe_changed_statistic(pinned: Mapping[str, Any], summary: Mapping[str, Any]) -> str | None:
     """Describe the first number in the `pinned` statistics that is different in a run's `summary`, if any."""
     pinned_summary = {**summary, "statistics": pinned}
+    # `shared_figures` gives the numbers in its first argument, for the statistics that both arguments have.
     old_figures = shared_figures(pinned_summary, summary, tolerance=0.0)
     new_figures = shared_figures(summary, pinned_summary, tolerance=0.0)
     changes = differing_figures(old_figures, new_figures)
@@ -379,7 +387,7 @@ def _first_change(expected: list[Checkpoint], checkpoints: list[Checkpoint]) -> 
     for old, new in zip_longest(expected, checkpoints):
         if old != new:
             first_record = last_agreed.record_count + 1
-            pinned_run_has_ended = old is None or old.record_count == 0
+            pinned_run_has_ended = old is None or old.record_count == 0  # 0 if it had no records at all
             if pinned_run_has_ended:
                 return Change(first_record, None, last_agreed.time, None)
             return Change(first_record, old.record_count, last_agreed.time, old.time)

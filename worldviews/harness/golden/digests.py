@@ -1,6 +1,6 @@
 """Computes the digests that a golden file stores in place of a trajectory's records.
 
-A `Checkpoint` is a hash of all the records up to some point. A trajectory has up to 65 of them, so a later
+A `Checkpoint` is a hash of all the records up to some point. A trajectory has up to 64 of them, so a later
 run shows not only that it has changed, but roughly where.
 
 Functions such as `log` can differ in the last bit from one machine's maths library to another's, and then the
@@ -25,7 +25,7 @@ from worldviews.streams import Clock, Draws
 from worldviews.streams.clock import Floats
 from worldviews.trace.records import Names, Record, Records
 
-_MOST_CHECKPOINTS = 64  # not counting the one at the end of the run
+_MOST_CHECKPOINTS = 64
 _DIGEST_BYTES = 8
 # A record is hashed in this layout, which is the same on every machine.
 _ROW_LAYOUT = np.dtype(
@@ -43,7 +43,7 @@ _JOB_MULTIPLIER = 0x9E3779B97F4A7C15 - (1 << 64)
 
 _STEADY_BITS = 24  # a steady draw keeps this many of its 53 bits
 _TEST_INPUTS = 8192  # the number of inputs on which the maths library is tried
-_GOLDEN_RATIO = 0.6180339887498949  # the fractional parts of its multiples are spread evenly over (0, 1)
+_INVERSE_GOLDEN_RATIO = 0.6180339887498949  # the fractional parts of its multiples spread evenly over (0, 1)
 # The other distributions need only + - * / and square roots, whose results IEEE 754 fixes to the last bit.
 _DISTRIBUTIONS_USING_LIBRARY = ("exponential", "erlang", "gamma", "lognormal", "normal", "weibull")
 
@@ -121,7 +121,7 @@ def with_names_hashed(records: Records, names: Names) -> Records:
     hashes of the names are mixed into the column of jobs.
     """
     # A program's records may carry named values, whose hashes are then the last column. Without values, the
-    # last column is that of the jobs.
+    # last column is that of the jobs, so they are mixed in twice. Stored digests depend on that.
     mixed = (records.job * _JOB_MULTIPLIER) ^ records.columns[-1]
     mixed ^= _hash_of_each("event", names.events)[records.event]
     mixed ^= _hash_of_each("station", names.stations)[records.station]
@@ -142,7 +142,7 @@ def make_steady(draws: Draws) -> None:
 
 
 class _SteadyClock(Clock):
-    """A clock that rounds each drawn duration to 24 bits. Every such duration passes through `drawn`."""
+    """A clock that rounds random durations to 24 bits in `drawn`, which converts each to a kernel's unit."""
 
     def drawn(self, durations: Floats) -> Floats:
         mantissa, exponent = np.frexp(durations)
@@ -164,7 +164,7 @@ def maths_digest(model: Model) -> str | None:
     if not durations:
         return None
     # These inputs lie between 0 and 1, use all their bits, and are computed without the library.
-    inputs = (np.arange(1, _TEST_INPUTS + 1) * _GOLDEN_RATIO % 1.0).astype(np.float64)
+    inputs = (np.arange(1, _TEST_INPUTS + 1) * _INVERSE_GOLDEN_RATIO % 1.0).astype(np.float64)
     digest = hashlib.blake2b(digest_size=_DIGEST_BYTES)
     for duration in dict.fromkeys(durations):
         for results in _library_results(duration, inputs):
@@ -187,7 +187,7 @@ def _library_results(duration: Duration, u: Floats) -> list[Floats | list[float]
     from scipy.special import gammaincinv, ndtr, ndtri
 
     mean = duration.mean or 0.0
-    sd = duration.sd or 1.0
+    sd = duration.sd or 1.0  # it may be 0, or missing as for an Erlang; any fixed stand-in will do
     mean_over_sd = _safe_to_square(mean / sd)
     if duration.dist == "normal":
         return [ndtri(u), [ndtr(mean_over_sd)]]

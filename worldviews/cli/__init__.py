@@ -61,14 +61,15 @@ def main(arguments: list[str] | None = None) -> None:
     with (
         _cleaning_up_at_signals(),
         _reporting_failures(),
-        protecting_inputs(),
+        protecting_inputs(),  # no output may overwrite one of the command's input files
         printing_notices(),
         showing_progress(),
         infrequent_gc(),  # a command's imports alone would set off a hundred garbage collections
         ExitStack() as exit_stack,
     ):
         app = application(only=arguments[0] if arguments else None)
-        # Options can reach `obj`. With it, `--json` redirects the standard output until the command ends.
+        # Typer hands `obj` to the callbacks of options. The callback of `--json` redirects the standard
+        # output, and relies on this stack to undo that when the command ends.
         app(arguments, prog_name="worldviews", obj=exit_stack)
 
 
@@ -77,7 +78,7 @@ def application(only: str | None = None) -> typer.Typer:
     app = typer.Typer(
         no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
     )
-    app.callback()(_program)
+    app.callback()(_top_level)
     if only in _COMMANDS:
         _add_command(app, only, _COMMANDS[only])
         return app
@@ -102,8 +103,8 @@ def _print_version(asked: bool) -> None:
         raise typer.Exit
 
 
-# Typer takes the options and the help of the program as a whole from this function.
-def _program(
+# Typer takes the text of `worldviews --help`, and the options that precede a command, from this function.
+def _top_level(
     version: Annotated[
         bool, typer.Option("--version", help="Print the version.", callback=_print_version, is_eager=True)
     ] = False,
@@ -125,12 +126,12 @@ def _reporting_failures() -> Iterator[None]:
     except ModelError as error:
         _exit_with_error(str(error))
     except MemoryError as error:
-        error.__traceback__ = None  # its frames hold what filled the memory, and printing needs some back
+        error.__traceback__ = None  # this frees what its frames hold, so that there is memory for printing
         _exit_with_error("out of memory; shorten the run, or look for a queue that grows without end")
     except BrokenPipeError:
         _exit_after_broken_pipe()
     except SystemExit as system_exit:
-        # Typer and Rich catch a broken pipe themselves, and exit with 1, which would mean a failed check.
+        # The libraries Typer and Rich catch a broken pipe and exit with 1, which would mean a failed check.
         if isinstance(system_exit.__context__, BrokenPipeError):
             _exit_after_broken_pipe()
         raise

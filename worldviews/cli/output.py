@@ -105,7 +105,9 @@ def check_outputs(**paths: str | None) -> None:
             raise bad_value(path, "is empty; name a file", option)
         is_pipe_or_device = os.path.exists(path) and not (os.path.isfile(path) or os.path.isdir(path))
         if is_pipe_or_device:
-            continue  # it cannot be overwritten, and a trial opening would end a pipe's input
+            # There is nothing to overwrite. And if a pipe were opened and closed as a trial, its reader would
+            # take that for the end of the data.
+            continue
         file = os.path.realpath(path)
         if file in option_of_file:
             raise bad_value(path, f"is also the file of {option_of_file[file]}; name another", option)

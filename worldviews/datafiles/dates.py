@@ -35,7 +35,7 @@ _EVIDENT_TIMES = [
     for pattern in (
         # 8:30, 8:30:15 or 8:30 pm
         rf"(?P<h>\d{{1,6}}):(?P<m>[0-5]\d)(:{_SECONDS})?({_AM_PM})?",
-        # 1 day, 8:30:15 or 1.08:30:15
+        # "1 day, 8:30:15" as Python writes it, "-1 days +23:00:00" as pandas does, or 1.08:30:15
         r"(?P<d>[-+]?\d{1,5})"
         r"( days?,? \+?|\.(?=\d\d:\d\d:))"  # the word "day", or a dot before a full hh:mm:ss
         rf"(?P<h>\d\d?):(?P<m>[0-5]\d):{_SECONDS}",
@@ -154,7 +154,8 @@ def _matched_time(match: re.Match[str]) -> timedelta | None:
 
 
 def has_am_or_pm(cell: Any) -> bool:
-    # The apostrophe is for a tuple of cells, whose text looks like ('2024-03-01', '8:30', 'PM').
+    # AM or PM may follow a digit, a space or an apostrophe. The last is for a tuple of cells from several
+    # columns, whose text looks like ('2024-03-01', '8:30', 'PM').
     return re.search(r"[\d\s'][ap]\.?\s?m\b", str(cell), re.I) is not None
 
 
@@ -202,9 +203,11 @@ def _combine_cells(
 def _parse_date_text(text: str, date_order: str) -> datetime | None:
     has_dot_or_comma = "." in text or "," in text  # this quick test usually saves the search below
     would_be_misread = has_dot_or_comma and _MARK_BEFORE_SECONDS.search(text)
+    # Bare digits are left to `_COMPACT_DATE`, because `fromisoformat` would take even 12340101 for a date.
     may_be_iso = not text.isdigit() and not would_be_misread
     # The usual form is ISO 8601 with dashes, as in 2024-03-01. Python reads it much faster than our patterns.
-    if may_be_iso and text[4:5] == "-":
+    has_dash_after_year = text[4:5] == "-"
+    if may_be_iso and has_dash_after_year:
         with suppress(ValueError):
             return datetime.fromisoformat(text)
     try:
@@ -223,7 +226,7 @@ def _matched_date_time(match: re.Match[str], date_order: str) -> datetime | None
     if len(year) not in (2, 4) or len(day) > 2:
         return None
     since_midnight = _matched_time(match)  # this is 0 if the text has no time
-    if since_midnight is None or since_midnight > timedelta(days=1):
+    if since_midnight is None or since_midnight > timedelta(days=1):  # 24:00 is allowed
         return None
     century = 0
     if len(year) == 2:
@@ -234,7 +237,7 @@ def _matched_date_time(match: re.Match[str], date_order: str) -> datetime | None
 
 
 def _day_month_year(first: str, second: str, third: str, date_order: str) -> tuple[str, str, str]:
-    """Return a date's parts as day, month and year. Parts that show their order overrule `date_order`."""
+    """Return a date's parts as day, month and year. `date_order` is used only if they leave it open."""
     if first.isalpha():  # March 1, 2024
         date_order = "month-first"
     elif len(first) == 4:  # 2024-03-01
@@ -266,10 +269,10 @@ def possible_date_orders(cells: Iterable[Any]) -> tuple[str, ...]:
     """Return the date orders that are worth trying on these cells."""
     date_cells = (cell[0] if isinstance(cell, tuple) else cell for cell in cells)
     texts = (cell for cell in date_cells if isinstance(cell, str))
-    first = next(texts, None)
-    # The order matters only to a text that does not begin with its year. If there is none, one try is enough.
-    if first is None or all(text[:4].isdigit() for text in chain([first], texts)):
+    first_text = next(texts, None)
+    # If every text begins with a four-digit year, all orders give the same dates, so one try is enough.
+    if first_text is None or all(text[:4].isdigit() for text in chain([first_text], texts)):
         return DATE_ORDERS[:1]
-    if re.match(r"\d\d?\.\s?\d\d?\.", first):
+    if re.match(r"\d\d?\.\s?\d\d?\.", first_text):
         return ("day-first", "year-first")  # a date with dots, as in 01.03.2024, never has the month first
     return DATE_ORDERS

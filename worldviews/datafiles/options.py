@@ -18,10 +18,10 @@ from typing import Any
 from worldviews.errors import ModelError, bad_value, quote_value, spelling_hint
 from worldviews.rules import fields
 
-MOST_ROWS = 2_000_000
+MOST_ROWS = 2_000_000  # in one data file
 SAMPLE_ROWS = 200  # a file's header, delimiter and so on are worked out from this many rows at its top
 DATE_ORDERS = ("day-first", "month-first", "year-first")
-WHOLE_LINE = "\x1f"  # no text holds this character, so as a delimiter it leaves each line whole
+WHOLE_LINE = "\x1f"  # the delimiter "none": ordinary text lacks this character, so no line is split
 
 Name = str | int  # a column's or sheet's name, or its number counted from 1
 Word = str | float  # what `where` looks for in a cell
@@ -40,10 +40,10 @@ _CHARACTERS_BY_NAME = {
 
 
 class DataFileError(ModelError):
-    """A fault in a data file. It is reported against the key `file`."""
+    """A fault in the contents of a data file. Its message blames the option `file`."""
 
     advises_option = False
-    """Whether the message tells the user to set an option. If so, a command adds that `--read` does this."""
+    """Whether the message tells the user to set an option. If so, a command adds a hint about `--read`."""
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,7 @@ class Options:
     unit: timedelta | None = None  # the length of the model's unit of time
     clock: str | None = None  # the format of a time, such as "hhmm", or "number" if the cells are no times
     rollover: str | None = None  # why a time may be earlier than the time above it, such as "midnight"
-    dates: str | None = None  # the order of day, month and year, or the way in which a number is a date
+    dates: str | None = None  # one of `DATE_ORDERS` or, for dates that are numbers, a kind such as "unix"
     timezone: str | None = None
 
     # These are only for arrival times.
@@ -82,7 +82,10 @@ class Options:
 
     @classmethod
     def of(cls, keys: Mapping[str, Any], known: Iterable[str]) -> "Options":
-        """Return the options that `keys` set. A bad value, or a key that is not `known`, raises an error."""
+        """Return the options that `keys` set. A bad value, or a key that is not `known`, raises an error.
+
+        `known` has the keys that make sense for the caller, such as `TIMES_KEYS` or `FILE_KEYS`.
+        """
         for key, value in keys.items():
             if key not in known:
                 raise bad_value(value, f"unknown key; {spelling_hint(key, known)}", str(key))
@@ -154,8 +157,11 @@ def _name_or_number(value: Any) -> Name:
 
 
 def _column(value: Any, depth: int = 0) -> Any:
-    """Validate a name, or a list of names and lists of names. A list of one item becomes that item."""
-    if not fields.is_array(value) or depth == 2:  # a list inside two others is refused as a bad name
+    """Validate a name, or a list of names and lists of names. A list of one item becomes that item.
+
+    `depth` is the number of lists around `value`. Inside two lists, only a name or a number is accepted.
+    """
+    if not fields.is_array(value) or depth == 2:
         return _name_or_number(value)
     parts = fields.array(lambda part: _column(part, depth + 1))(value)
     return parts[0] if len(parts) == 1 else parts
@@ -223,6 +229,7 @@ def _file(value: Any) -> str:
     return fields.text(os.fspath(value) if isinstance(value, os.PathLike) else value)
 
 
+# The order matters, because the lists of keys below are slices of this table.
 _VALIDATORS: dict[str, Callable[[Any], Any]] = {
     "file": _file,
     "column": _column,

@@ -8,11 +8,13 @@
 
     lay_out(Queue)
 
-Pointers spare compiled code the reference counts and the dozens of array arguments that would make it slow
-to build and to run. In return, Python must keep alive whatever it has pointed a field at.
+The functions that work on structs are plain Python. They are either compiled to machine code by numba, or run
+by Python's interpreter. Without structs, each would take dozens of numpy arrays as arguments, and numba would
+count references to them, which is slow to compile and to run. A pointer has no reference count, so Python
+must keep alive whatever it has pointed a field at.
 
 After the declarations come `Tables`, which owns a struct's arrays and lets them grow, and then the
-decorators and small helpers that functions written for the compiler may use.
+decorators and small helpers that the compiled functions may use.
 """
 
 import ctypes
@@ -240,8 +242,8 @@ def cold(function: F) -> F:
     return inline_optional(function)
 
 
-# Helpers for compiled functions. Only the interpreter runs these bodies. The compiler puts a few machine
-# instructions in the place of each call.
+# Helpers for compiled functions. These bodies run only when the caller is interpreted. The compiler instead
+# puts a few machine instructions in the place of each call.
 
 
 def lowest_bit(word: int) -> int:
@@ -250,15 +252,15 @@ def lowest_bit(word: int) -> int:
     return lowest_alone.bit_length() - 1
 
 
-def float_bits(time: float) -> int:
+def float_bits(number: float) -> int:
     """The 64 bits of a float as an integer. For floats from 0 up, a larger float gives a larger integer."""
-    bits: int = unpack("q", pack("d", time))[0]
+    bits: int = unpack("q", pack("d", number))[0]
     return bits
 
 
-def float_spacing(time: float) -> float:
+def float_spacing(number: float) -> float:
     """The gap from a float of 0 or more to the next larger float."""
-    return math.nextafter(abs(time), math.inf) - abs(time)
+    return math.nextafter(abs(number), math.inf) - abs(number)
 
 
 def truncate(number: float) -> int:

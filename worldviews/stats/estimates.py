@@ -25,7 +25,10 @@ COLUMNS = ("mean", "half_width", "low", "high", "sd", "n")
 
 @dataclass(frozen=True)
 class Estimate:
-    """The mean of `n` values and its confidence interval. What too few values cannot give is `None`."""
+    """The mean of `n` values and its confidence interval.
+
+    With one value, `half_width` and `sd` are `None`. With no values, so is `mean`.
+    """
 
     mean: float | None
     half_width: float | None
@@ -67,7 +70,10 @@ class Estimated(Exported):
         return MappingProxyType(self._estimates)
 
     def _rows(self, raw: bool) -> Rows:
-        """The header and rows for `to_csv` and `to_dataframe`. A subclass handles `raw` itself."""
+        """The header, and a row for each statistic, for `to_csv` and `to_dataframe`.
+
+        `raw` asks instead for a row for each replication or batch. Subclasses deal with that case.
+        """
         rows = ([path, *value.to_dict().values()] for path, value in self._estimates.items())
         return ["statistic", *COLUMNS], rows
 
@@ -147,7 +153,7 @@ def checked_statistic(path: str, known: Iterable[str], option: str) -> str:
 
 
 def service_level_request(path: str) -> dict[str, float]:
-    """The key and the number that a model must set in order to have the statistic `path`.
+    """Some statistics are computed only if the model asks for them. Return the setting that asks for `path`.
 
     That is `{"percentiles": 90}` for `p90_wait`, and `{"within": 20}` for `wait_within_20`. For a statistic
     that needs no request, the result is empty.
@@ -185,7 +191,8 @@ def estimate_tables(estimates: Mapping[str, Estimate], count: int) -> list[Block
         places.setdefault(place, {})[name] = value
     sources = [place for place in places if place.startswith("sources.")]
     # If there is one source, its table would repeat the system's, and is dropped. The exception is a source
-    # of resident jobs, which the system's figures leave out. Its `mean_jobs` then differs from the system's.
+    # of *resident* jobs, which stand for a part of the plant, such as a supplier. The system's figures leave
+    # those out, so the two values of `mean_jobs` differ.
     system_jobs = places.get("system", {}).get("mean_jobs")
     if len(sources) == 1 and places[sources[0]].get("mean_jobs") == system_jobs:
         del places[sources[0]]

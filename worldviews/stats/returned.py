@@ -1,4 +1,4 @@
-"""The statistics that a hand-written program returns, by path and as tables.
+"""Finds the statistics in what a hand-written program returns, and lays them out as tables.
 
 A run of a model file always has the same figures, but a program chooses its own. They are nested dicts under
 the key `statistics` of the run's `stats`, beside `warmup`, `end`, `ended_by` and `records`. For example:
@@ -20,8 +20,8 @@ from worldviews.support.tables import Block, Grid, format_value
 _ENDINGS = {"until": "at its time limit", "halt": "when it was halted", "empty": "with nothing more due"}
 _MOST_WAITERS_NAMED = 8  # in the description of a deadlock
 ENDED_IN_WARMUP = "It ended before its warm-up was over, so no time was observed."
-# A table gets its title from a figure in it: only a tally has `sd`, and only a level has `area`.
-_TITLES = {"sd": "Observations", "area": "Levels over time"}
+# Only a tally has the figure `sd`, and only a level has `area`, so these show what a table is about.
+_TITLE_BY_FIGURE = {"sd": "Observations", "area": "Levels over time"}
 
 
 def is_from_program(stats: Mapping[str, Any]) -> bool:
@@ -42,9 +42,9 @@ def _is_statistic(entry: Mapping[str, Any]) -> bool:
     """Whether `entry` holds the figures of one statistic, and is not a group that the program has made."""
     if any(isinstance(value, Mapping) for value in entry.values()):
         return False
-    # A program's own group may have a mean, a min and a max too, but a tally or a level has five or more
-    # figures.
-    is_tally_or_level = len(entry) > 4 and {"mean", "min", "max"} < entry.keys()
+    # A program's own group may have a mean, a min and a max too. So the size is also tested: a level has five
+    # figures, and a tally has more.
+    is_tally_or_level = len(entry) >= 5 and {"mean", "min", "max"} < entry.keys()
     return is_tally_or_level or _is_histogram(entry)
 
 
@@ -53,7 +53,7 @@ def _is_histogram(entry: Any) -> bool:
 
 
 def returned_figures(stats: Mapping[str, Any]) -> dict[str, float | None]:
-    """Return the numbers by path, such as `shop.stock.mean`. Lists, as in a histogram, are left out."""
+    """Return `end` and the program's numbers by path, such as `shop.stock.mean`. Lists are left out."""
     figures = {"end": stats["end"]}
     for path, entry in returned_statistics(stats["statistics"]):
         if isinstance(entry, Mapping):
@@ -88,6 +88,7 @@ def describe_deadlock(deadlock: Mapping[str, Any]) -> str:
 
 
 def program_tables(stats: Mapping[str, Any]) -> list[Block]:
+    """Return the lines and tables that are printed for one run of a program."""
     blocks: list[Block] = [describe_span(stats, _ENDINGS)]
     if "deadlock" in stats:
         blocks.append(describe_deadlock(stats["deadlock"]))
@@ -106,8 +107,8 @@ def _figure_tables(stats: Mapping[str, Any]) -> Iterator[Grid]:
             figures = entry if isinstance(entry, Mapping) else {"value": entry}
             rows_by_keys.setdefault(tuple(figures), []).append([key_path(path), *figures.values()])
     for keys, rows in rows_by_keys.items():
-        title = next((_TITLES[key] for key in keys if key in _TITLES), "Figures")
-        yield Grid(title, ["", *keys], rows)
+        titles = [_TITLE_BY_FIGURE[key] for key in keys if key in _TITLE_BY_FIGURE]
+        yield Grid(titles[0] if titles else "Figures", ["", *keys], rows)
 
 
 def _histogram_table(name: str, bins: Mapping[str, Any]) -> Grid:
@@ -118,4 +119,4 @@ def _histogram_table(name: str, bins: Mapping[str, Any]) -> Grid:
         rows.insert(0, (None, edges[0], bins["below"]))
     if bins["above"]:
         rows.append((edges[-1], None, bins["above"]))
-    return Grid(name, ("from", "below", "count"), rows, labels=0)
+    return Grid(name, ("from", "below", "count"), rows, labels=0)  # every column holds numbers

@@ -6,8 +6,8 @@ of a model leaves the draws of the other parts as they were.
 - `Draws` gives a kernel the streams of one run of a model. `Streams` gives a hand-written program its own.
 - `generators` makes uniform numbers, and `distributions` turns them into durations.
 - `recipes` and `arrivals` combine those into the values of a stream, and `Stream` hands the values out.
-- `Clock` converts between a model's time and the kernels' ticks.
-- `timetables` works out from the stations' shifts when jobs can change queues.
+- `Clock` converts between a model's time and *ticks*, the unit in which kernels count.
+- `timetables` works out from the stations' shifts how unequal two queues must be for a job to switch.
 """
 
 from worldviews.streams.clock import Clock

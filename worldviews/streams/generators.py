@@ -26,22 +26,22 @@ from worldviews.rules import fields
 from worldviews.streams.clock import Clock, Floats
 from worldviews.streams.distributions import inverse_transform
 
-# Gives the next n uniforms, all strictly between 0 and 1.
+# A stream is a function that takes n, and returns its next n uniforms, all strictly between 0 and 1.
 Uniforms = Callable[[int], Floats]
 
-
-_PCG_STEP = np.float64(2.0**-53)  # scales a 53-bit integer to between 0 and 1
+_PCG_SCALE = np.float64(2.0**-53)  # scales a 53-bit integer to between 0 and 1
 
 
 def pcg64(seed: int, replication: int, name: str) -> Uniforms:
     """PCG64 seeded with the SHA-256 of `seed/replication/name`.
 
-    numpy promises that the raw bits of a seeded PCG64 never change, which it does not for its distributions.
+    Only its raw bits are used. numpy promises that those never change between its versions, and makes no
+    such promise for its distributions.
     """
     digest = hashlib.sha256(f"{seed}/{replication}/{name}".encode()).digest()
-    # The seed is the digest, read as one big integer. numpy would split that integer into 32-bit words,
-    # lowest first, but is slow at it, so it is given the words. Its own splitting drops a highest word of 0,
-    # which the words would not match, so in that rare case it is given the integer.
+    # The seed is the digest, read as one big integer. numpy is slow to split such an integer into 32-bit
+    # words, so we split it here, lowest word first. If the highest word is 0, numpy would have dropped it,
+    # and our eight words would give another stream. In that rare case numpy is given the integer itself.
     words = np.frombuffer(digest[::-1], "<u4").astype(np.uint32)
     highest_word = words[-1]
     bits = np.random.PCG64(words if highest_word != 0 else int.from_bytes(digest, "big"))
@@ -50,7 +50,7 @@ def pcg64(seed: int, replication: int, name: str) -> Uniforms:
         raw = bits.random_raw(count)
         raw >>= 11  # a float holds 53 of the 64 bits
         raw |= 1  # an odd multiple of 2**-53 is neither 0 nor 1
-        return raw.view(np.int64) * _PCG_STEP
+        return raw.view(np.int64) * _PCG_SCALE
 
     return take
 
@@ -65,7 +65,7 @@ _SPACING = 100_000  # draws from the beginning of one stream to that of the next
 _STREAM_COUNT = _PERIOD // _SPACING  # 21,474 fit in the period. The published 100 are the first of them.
 # In each replication, a name uses the stream this far after the one that it had in the replication before.
 # The stride has no factor in common with the number of streams, so the name never gets a stream twice. It is
-# about 0.618 of that number, the golden ratio, which keeps the name's streams far apart.
+# about 0.618 of that number (the golden section), which spreads the name's streams evenly over the cycle.
 _REPLICATION_STRIDE = 13_271
 _POWER_COUNT = 1024  # this many states are computed at once, from a table of the multiplier's powers
 _BELOW_ONE = math.nextafter(1.0, 0.0)  # caps a uniform, since z / modulus rounds to 1 for a huge modulus
@@ -106,9 +106,10 @@ class LinearCongruential:
         self.state = (pow(a, draws, m) * self.state + self.increment * series) % m
 
     def durations(self, duration: Any) -> Callable[[], float]:
-        """Draws of a random duration written as in a model file, at one uniform each and none ahead.
+        """Return a function that draws a `duration`, which is written as in a model file.
 
-        Several durations can thus take turns on one generator, as they do in many a textbook program.
+        Each call takes exactly one uniform, and nothing is drawn in advance. Several durations can thus take
+        turns on one generator, as they do in many textbook programs.
         """
         spec = fields.validate_at("duration", as_duration, duration)
         if spec.dist in ("constant", "sequence"):
@@ -185,12 +186,13 @@ class NamedMarseRoberts:
         return take
 
     def _warn_of_overlap(self, stream: int, start: int, end: int) -> None:
-        """Warn if the draws numbered `start` to `end` of `stream` run into a stream that another name uses.
+        """Warn if the draws `range(start, end)` of `stream` run into a stream that another name uses.
 
-        A stream runs into the next after `_SPACING` draws, and into another after each `_SPACING` more.
+        Draw 100,000 of a stream is draw 0 of the stream that is 1 ahead, draw 200,000 begins the stream that
+        is 2 ahead, and so on.
         """
-        first_entered = max(1, math.ceil(start / _SPACING))
-        for ahead in range(first_entered, math.ceil(end / _SPACING)):
+        least_ahead = max(1, math.ceil(start / _SPACING))
+        for ahead in range(least_ahead, math.ceil(end / _SPACING)):
             owner = self._name_by_stream.get((stream + ahead) % _STREAM_COUNT)
             if owner is not None:
                 name = self._name_by_stream[stream]
@@ -205,7 +207,8 @@ class NamedMarseRoberts:
 def named_congruential(constants: Congruential, seed: int, replication: int, name: str) -> Uniforms:
     """A name's stream of any linear congruential generator.
 
-    Its period is unknown, so streams cannot be spaced out. Each starts where its name's hash falls.
+    Its period is unknown, so streams cannot be spaced out. Each starts from a state that is a hash of the
+    seed, the replication and the name.
     """
     z = _hashed(f"{seed}/{replication}/{name}") % constants.modulus
     # Without an increment, a start that shares a factor with the modulus has a shorter period.
@@ -217,7 +220,7 @@ def named_congruential(constants: Congruential, seed: int, replication: int, nam
 
 
 def _draw_above_zero(generator: LinearCongruential, count: int) -> Floats:
-    """Draw `count` uniforms. A 0, which has no logarithm, is replaced by half the least other uniform."""
+    """Draw `count` uniforms. A 0, which has no logarithm, is replaced by 0.5 / modulus."""
     return np.array([generator() or 0.5 / generator.modulus for _ in range(count)], np.float64)
 
 
@@ -227,6 +230,6 @@ def _hashed(text: str) -> int:
 
 @cache
 def _multiplier_powers() -> NDArray[np.int64]:
-    """The multiplier to the power 1, 2, 3..., modulo the modulus. Its product with a state fits int64."""
+    """The multiplier to the powers 1, 2, 3..., modulo the modulus. Any of them times a state fits int64."""
     powers = LinearCongruential(_MULTIPLIER, 0, _MODULUS, 1)
     return np.array([powers.integer() for _ in range(_POWER_COUNT)], np.int64)

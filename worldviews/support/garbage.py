@@ -26,7 +26,7 @@ def infrequent_gc() -> Iterator[None]:
     with _lock:
         if _open_blocks == 0:
             _usual_thresholds = gc.get_threshold()
-            usual_objects = _usual_thresholds[0]  # this is 0 if the user has turned the collector off
+            usual_objects = _usual_thresholds[0]  # a threshold of 0 means "never collect", and is kept
             if 0 < usual_objects < _OBJECTS_BETWEEN_COLLECTIONS:
                 gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
         _open_blocks += 1

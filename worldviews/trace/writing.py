@@ -4,7 +4,8 @@
 file appears under its name only when the `with` block ends without an error.
 
 In a chunk, events, stations and sources are indices into `names`, and a server or job of 0 means none. A
-hand-written program has `OpenNames`, which grow during the run, and its records may carry named *values*.
+hand-written program has `OpenNames`, which grow during the run. Its records may also carry named *values*,
+as in `record("order", size=40, kind="rush")`. A value is a finite number or a word.
 """
 
 import json
@@ -20,7 +21,7 @@ from worldviews.support.files import StrPath, atomic_write, escape_formula
 from worldviews.trace.recorder import Sink
 from worldviews.trace.records import Names, OpenNames, Record, Records, Values
 
-# In a CSV trace, each name of a value has a column, headed by this prefix and the name: `values.size`.
+# In a CSV trace, the value `size` has a column headed `values.size`. This is the prefix of such headers.
 VALUE_COLUMN = "values."
 
 
@@ -51,11 +52,11 @@ def json_file(path: StrPath, names: Names) -> Iterator[Sink]:
             # A program's names may grow during the run, so the lists are made again for each chunk.
             events, stations, sources = _name_texts(names, to_text, no_source="null")
             for time, event, station, server, source, job, values in records.rows():
-                more = f', "values": {json.dumps(values)}' if values else ""
+                values_entry = f', "values": {json.dumps(values)}' if values else ""
                 file.write(
                     f'{separator}{{"time": {time!r}, "event": {events[event]}, '
                     f'"station": {stations[station]}, "server": {server or "null"}, '
-                    f'"source": {sources[source]}, "job": {job or "null"}{more}}}'
+                    f'"source": {sources[source]}, "job": {job or "null"}{values_entry}}}'
                 )
                 separator = ",\n"
 
@@ -80,10 +81,10 @@ def csv_file(path: StrPath, names: Names) -> Iterator[Sink]:
 def _deferred_csv_sink(file: IO[str], lines: "_CsvLines") -> Iterator[Sink]:
     """A sink that writes the header and the rows only when the run has ended.
 
-    A program may use a new name of a value at any time, so the header is not known until the end. Meanwhile
-    the rows are kept in a temporary file.
+    Any record of a program may carry a value with a new name, which needs a new column. So the header is not
+    known until the end, and meanwhile the rows are kept in a temporary file.
     """
-    chunks: list[tuple[int, int]] = []  # the size of each in bytes, and how many columns of values it has
+    chunks: list[tuple[int, int]] = []  # each chunk's size in bytes, and its number of value columns
     with tempfile.TemporaryFile() as temporary:
 
         def write(records: Records) -> None:
@@ -94,13 +95,14 @@ def _deferred_csv_sink(file: IO[str], lines: "_CsvLines") -> Iterator[Sink]:
         file.write(lines.header())
         temporary.seek(0)
         for size, value_columns in chunks:
-            # Earlier rows get an empty cell for each column that came after them.
+            # A row gets an empty cell for each column that was added after it was written. No cell holds a
+            # line break, so each "\n" ends a row.
             empty_cells = "," * (len(lines.value_names) - value_columns)
             file.write(temporary.read(size).decode().replace("\n", empty_cells + "\n"))
 
 
 class _CsvLines:
-    """Formats the lines of a CSV trace, with a column for each name of a value that has come so far."""
+    """Formats the lines of a CSV trace, with a column for each value that any record so far has carried."""
 
     def __init__(self, names: Names):
         self.value_names: dict[str, None] = {}  # this is a set that keeps its order

@@ -20,9 +20,10 @@ from worldviews.trace.recorder import Recorder
 def start_counting(kernel: Any, recorder: Recorder | None = None) -> Callable[[], dict[str, Any] | None]:
     """Start to count the work of a kernel that has not yet run. Return a function to call after the run.
 
-    That function returns the counts by name, or `None` if there are none. They are the fields of `Cost`, if
-    `kernel.engine` is one of our engines, and whatever the kernel, its engine and its event list return from
-    an optional method `work_counts()`.
+    That function returns the counts by name, or `None` if there are none. They come from two places:
+
+    - If `kernel.engine` is one of our engines, they include the fields of `Cost`.
+    - The kernel, its engine and its event list may each add their own, by a method `work_counts()`.
 
     Pass the `recorder` of the run if the kernel might replace its engine after this call.
     """
@@ -65,7 +66,7 @@ class Cost:
 
     conditions_tested: int = 0
     tested_in_vain: int = 0  # those of the conditions that were false
-    time_cells_read: int = 0  # activity scanning finds the next time by reading a cell for each timer
+    time_cells_read: int = 0  # activity scanning keeps each due time in a *cell*, and scans for the least
     list_insertions: int = 0  # "list" means the event list, here and below
     list_cancellations: int = 0
     longest_list: int = 0
@@ -73,7 +74,7 @@ class Cost:
 
 
 class Meter(Hooks):
-    """Adds up what an engine reports in its `cost`. `count_records` returns how many have been written.
+    """Adds up an engine's reports in `self.cost`. `count_records` returns the number of records so far.
 
     Two world views test no conditions explicitly, so the nearest equivalent is counted as a test:
 
@@ -106,8 +107,8 @@ class Meter(Hooks):
     def due(self, item: Any, immediate: bool) -> None:
         """Note that an item has left the event list and is about to run."""
         self._list_length -= 1
-        # An `immediate` item has no delay. It is a conditional event, unless it is one of SimPy's own
-        # events, which are reported as `None`.
+        # An `immediate` item was listed to run now, without a timer. In event scheduling, that is a
+        # conditional event. The process engine has immediate items too, but it reports every item as `None`.
         is_conditional_event = immediate and item is not None
         self._records_before_event = self._count_records() if is_conditional_event else None
 
@@ -130,15 +131,15 @@ class Meter(Hooks):
             self.cost.process_switches += 1
 
     def answered(self, answer: Callable[[], object], woke: bool) -> None:
-        """Note that a resource has looked at its queue after a signal."""
+        """Note that a signalled resource has looked at its queue, by calling its routine `answer`."""
         self.tested(answer, held=woke)
 
 
 def _count_list_operations(engine: ListEngine) -> None:
-    """Wrap the engine's event list in a `CountedList`."""
+    """Wrap the engine's event list in a `CountedList`, which counts pushes, pops and comparisons."""
     original = engine.event_list
-    # An engine accepts only an empty list, and moves its entries from the old list into the new one.
-    # Passing the entries through a temporary heap leaves `original` empty, so that it is accepted again.
+    # Setting `event_list` moves the entries from the old list to the new one, which must be empty. So the
+    # entries are first moved out to a temporary heap, and then back into the wrapped `original`.
     engine.event_list = Heap()
     engine.event_list = CountedList(original)
 

@@ -10,6 +10,9 @@ A trajectory is the records of one run, in order. Comparisons and golden files g
 A faulty simulator is a finding to report, so these classes note its `failure` and do not raise an exception.
 To help its author, they also note the *origin* of a record or an exception: the line of the user's code that
 wrote or raised it, as in "sim.py, line 12, called from line 40".
+
+After the classes come `open_trajectories`, which makes the trajectories of one comparison, and then the code
+for timeouts and for origins.
 """
 
 import math
@@ -48,7 +51,7 @@ from worldviews.trace.records import Names, Record, Records, array_by_event
 
 TIMEOUT = 60.0  # the default number of seconds for which a kernel may write nothing before it fails
 _LONGEST_TIMEOUT = 1e6  # seconds; the system's timers overflow at some point beyond this
-_CHECKS_PER_TIMEOUT = 4
+_CHECKS_PER_TIMEOUT = 4  # how often `_time_limit` looks for progress within the length of the timeout
 
 # A run is taken to be endless once it has more records than
 # RUNAWAY_RECORDS + _RUNAWAY_FACTOR * (the records that a built-in kernel has written).
@@ -59,7 +62,7 @@ _EVENT_CODES = 256  # the code of an event fits in one byte
 _NO_SOURCE = -1  # stands in the `source` column of a record that is not about a job
 # These two arrays are indexed by the code of an event.
 _IS_ABOUT_A_JOB = array_by_event(lambda kind: kind.of_job)
-_JOB_LEAVES = array_by_event(lambda kind: kind.leaves)
+_JOB_LEAVES = array_by_event(lambda kind: kind.leaves)  # whether the event takes its job out of the system
 
 # Code in these folders is not the user's own.
 _PACKAGE_FOLDER = os.path.dirname(os.path.dirname(os.path.dirname(__file__))) + os.sep
@@ -78,7 +81,8 @@ class Trajectory:
         self.sinks: list[Sink] = []
         """Functions that are called with each chunk as it is read."""
         self.references: Sequence[Trajectory] = ()
-        """The trajectories of the built-in kernels in the same comparison, which are trusted to end."""
+        """The trajectories of the built-in kernels in the same comparison. They are trusted to end, so a run
+        that is far longer than they are is taken to be endless."""
         self._names = names
         self._chunks = chunks
 
@@ -86,7 +90,7 @@ class Trajectory:
         self.record_count = 0
         self.event_counts = np.zeros(_EVENT_CODES, np.int64)  # indexed by the code of the event
         self.last_time = 0.0
-        self.seconds = 0.0  # of CPU time
+        self.seconds = 0.0  # the CPU time that it took to produce them
         self.recent_origins: deque[tuple[Records, list[str]]] = deque(maxlen=3)
         """The latest chunks, each with the origins of its records. It is empty if origins are not known."""
 
@@ -171,7 +175,7 @@ class Trajectory:
         return self.record_count + index + 1
 
     def _fail_if_too_long(self, chunk: Records) -> None:
-        """Fail if the run seems to be endless. Subclasses also examine the `chunk` that has just come."""
+        """Fail if the run has far more records than its references. Only subclasses use the new `chunk`."""
         if not self.references or any(reference.failure for reference in self.references):
             return
         reference_count = max(reference.record_count for reference in self.references)
@@ -184,7 +188,7 @@ class Trajectory:
         for chunk, origins in self.recent_origins:
             indices = np.flatnonzero(chunk.time == record.time)
             for index, written in zip(indices.tolist(), chunk[indices].named(names), strict=True):
-                # Under `--ignore servers`, the caller's copy of the record has lost its server.
+                # With `--ignore servers`, `record` has had its server removed since it was written.
                 if record in (written, written._replace(server=None)):
                     return str(origins[index])
         return ""
@@ -214,7 +218,7 @@ class RunningTrajectory(Trajectory):
     def __init__(
         self, name: str, run: Callable[[Sink], object], timeout: float | None, names: Names | None = None
     ):
-        chunks = iter(self._run_to_next_chunk, None)
+        chunks = iter(self._run_to_next_chunk, None)  # this calls the method until it returns `None`
         super().__init__(name, chunks, names)
         self._running = greenlet(lambda: run(self._pause_with_chunk))
         self._waiting = getcurrent()  # the greenlet that has asked for the next chunk
@@ -271,8 +275,9 @@ class KernelTrajectory(RunningTrajectory):
 
     - `waivers` are the differences that the user allows the kernel, such as a tolerance in its times.
     - `built_in` says that the kernel is one of ours, and `native` that it breaks ties in its own way.
-    - `audit` has the auditor check the records against the rules, and `cost` has the kernel's work counted.
-    - `note_origins` has the origin of each record noted, unless the kernel is built in.
+    - With `audit`, an `Auditor` replays the records, and checks each against the model and the rules.
+    - With `cost`, the kernel's work is counted, such as how many conditions it tests.
+    - With `note_origins`, the origin of each record is noted, unless the kernel is built in.
     - `most_records` makes `read_chunk` raise `TooLong` if the kernel writes more records than that.
     - `adjust_draws` is called with the run's random draws before the kernel takes any, and may change them.
     """
@@ -314,7 +319,8 @@ class KernelTrajectory(RunningTrajectory):
         self._pending_origins: dict[int, str] = {}  # by index in the run, for records not yet in a chunk
 
         self._auditor: Auditor | None = None
-        self._unlogged: tuple[str, ...] = ()  # kinds of record that the auditor needs but the waivers omit
+        # The auditor needs these kinds of record, but the waivers let the kernel omit them.
+        self._unlogged: tuple[str, ...] = ()
         if audit:
             # Other kernels are measured against the built-in ones, so those are audited without waivers.
             self._attach_auditor(model, replication, native, NO_WAIVERS if built_in else waivers)
@@ -322,7 +328,7 @@ class KernelTrajectory(RunningTrajectory):
     def _attach_auditor(self, model: Model, replication: int, native: bool, waivers: Waivers) -> None:
         self._unlogged = tuple(unlogged_events(model, waivers.events))
         if self._unlogged:
-            return
+            return  # no audit is possible, and `report` says why
         self._auditor = Auditor(
             model,
             native=native or waivers.any_order,
@@ -394,16 +400,18 @@ class _ModelLimits:
     """Checks a run, chunk by chunk, against the number of jobs and the end that its model sets."""
 
     def __init__(self, model: Model, tolerance: float):
-        # These three arrays are indexed by source. Each has an extra last entry for `_NO_SOURCE`.
+        # These three arrays are indexed by source. Each has an extra last entry, for `_NO_SOURCE` (-1).
+        # The first holds floats, because a source without a limit has infinitely many jobs.
         sources = model.sources.values()
         self._most_jobs = np.array([source.jobs for source in sources] + [0], np.float64)
         self._jobs_made = np.zeros(len(self._most_jobs), np.int64)
-        # Resident jobs, such as suppliers, do not count towards a model's `departures`.
+        # A model's `departures` ends the run once that many jobs have exited. *Resident* jobs do not count,
+        # because they stand for a part of the plant, such as a supplier.
         self._counts_as_departure = np.array([not source.resident for source in sources] + [False])
 
         self._jobs_gone = 0
-        self._departures_to_go = model.departures  # `None` if the run does not end by a count of departures
-        self._end = _latest_time(model)
+        self._departures_to_go = model.departures  # `None` if the model sets no such limit
+        self._end = _latest_time(model)  # this becomes the time of the last departure, if that is earlier
         self._tolerance = tolerance
 
     def check_jobs(self, chunk: Records) -> _Overrun | None:
@@ -439,12 +447,15 @@ class _ModelLimits:
 
 
 def _latest_time(model: Model) -> float:
-    """Return the latest time that a record may have, which is `until` as the model's clock represents it."""
+    """Return the latest time that a record may have, which is infinite if the model has no `until`."""
+    if model.until is None:
+        return math.inf
+    # Kernels count time in ticks, so they stop at `until` converted to ticks and back.
     clock = Clock.of(model)
     end = clock.time(clock.ticks(model.until))
-    if clock.rounds or model.until is None:
+    if clock.rounds:  # the model has a `resolution`, to which `until` is rounded too
         return end
-    return max(end, model.until)  # converting to ticks and back can lose the last bit
+    return max(end, model.until)  # the conversion can lose the last bit, but `until` itself is never too late
 
 
 # Opening the trajectories of a comparison
@@ -487,7 +498,9 @@ def open_trajectories(
 def raise_shared_refusal(trajectories: list[Trajectory], pairs: Iterable[Pair], native: bool) -> None:
     """Raise the kernels' `ModelError` if all of them refused the model, since the fault is then the model's.
 
-    They must blame the same key of the model, and their graded `pairs` must show no other disagreement.
+    `pairs` has the results of comparing the trajectories two at a time. The kernels must blame the same key
+    of the model, and no pair may have conflicting records.
+
     Neither is required of `native` kernels, whose runs may differ because each breaks ties in its own way.
     """
     refusals = [trajectory.refusal for trajectory in trajectories if trajectory.refusal is not None]
@@ -503,7 +516,8 @@ def _has_conflicting_records(pair: Pair) -> bool:
 
     One kernel may write a record or two more than another before it meets the same fault in the model.
     """
-    if pair.accept != Grade.IDENTICAL or pair.difference is None:
+    must_be_identical = pair.accept == Grade.IDENTICAL
+    if not must_be_identical or pair.difference is None:
         return False
     return not pair.difference.is_at_an_end
 
@@ -534,7 +548,8 @@ def _time_limit(seconds: float | None, sign_of_life: Callable[[], object]) -> It
 
     def check(*_: Any) -> None:
         recent_signs.append(sign_of_life())
-        if recent_signs.count(recent_signs[0]) == recent_signs.maxlen:
+        is_full_and_all_equal = recent_signs.count(recent_signs[0]) == recent_signs.maxlen
+        if is_full_and_all_equal:
             raise _TimedOut
 
     interval = seconds / _CHECKS_PER_TIMEOUT
@@ -596,7 +611,7 @@ def _describe_stack(stack: Iterable[tuple[str, int]]) -> str:
     The result names the user's innermost line and its caller. If the user has no line in the stack, it names
     a library's line. If all lines are in this package or are built into Python, it is "".
     """
-    distinct = dict.fromkeys(stack)
+    distinct = dict.fromkeys(stack)  # so that a line is never said to be called from itself
     not_ours = [(file, line) for file, line in distinct if not file.startswith((_PACKAGE_FOLDER, "<frozen"))]
     if not not_ours:
         return ""

@@ -3,9 +3,13 @@
 A golden file is JSON, with a `Pin` for each trajectory. A pin holds a model and the *checkpoints* of its run,
 which are hashes of the records up to certain points. A later run can be checked against those.
 
+Functions such as `log` can differ in the last bit between machines, and then so do the random draws and all
+the hashes. If a model's draws need such functions, its pin also has a *steady* run, whose draws are rounded
+so that their last bits do not matter. The ordinary run is called the *exact* run.
+
 A trajectory may instead come from a *program*, which is a model written in Python. A golden file never holds
 code, or a path to code, so it has only the program's name and settings, as a `PinnedProgram`. Whoever checks
-the file must supply the program again.
+the file must supply the program again, in a `Programs`, which is a `.py` file or a list of programs.
 """
 
 import json
@@ -41,23 +45,26 @@ class Pin:
     """A model, and the checkpoints of its trajectory. The names of the fields are the keys in the file."""
 
     model: Any
-    """A `Model` or one program. A program is a `PinnedProgram` when just read, and `Programs` once found."""
+    """A `Model`, or a `Programs` with one program. `read_pins` gives a `PinnedProgram` in place of the
+    latter, and `PinnedProgram.find_in` converts it."""
     exact: list[Checkpoint]
-    """The checkpoints of an ordinary run."""
+    """The checkpoints of the exact run."""
     maths: str | None = None
-    """If the random draws need the maths library, a fingerprint of how that library rounded."""
+    """If the draws need functions such as `log`, a fingerprint of the maths library that computed them."""
     steady: list[Checkpoint] | None = None
-    """With `maths`, the checkpoints of a second run, on draws that are the same with any library."""
+    """The checkpoints of the steady run. A pin has them only if it has `maths`."""
     waived: Waivers = NO_WAIVERS
     """The differences that were allowed. Any records or servers that they hide are not in the checkpoints."""
     native: bool = False
     """Whether the kernel ordered simultaneous steps in its own way, and not as the rules prescribe."""
     rules: list[Checkpoint] | None = None
-    """If an outside kernel was pinned with waivers, its trajectory may differ from the one that the rules
-    prescribe, which the built-in kernel `event` gives. This then has the last checkpoint of the exact run on
-    `event`, followed by that of the steady run if there is one."""
+    """The last checkpoints of the exact run and of any steady run on `event`, the built-in kernel.
+
+    They are stored if a user's own kernel is pinned with waivers. A later check may excuse a change in that
+    kernel because it still agrees with `event`, and must then know that `event` itself has not changed.
+    """
     kernel: str | None = None
-    """The name of the outside kernel that made the pin. It is shown in messages, and is never run."""
+    """If a user's own kernel made the pin, its name. This is shown in messages, and is never run."""
     statistics: dict[str, Any] | None = None
     """What a program returned, as `run --json` gives it."""
 
@@ -102,7 +109,8 @@ class PinnedProgram(NamedTuple):
     def find_in(self, given: Sequence[Programs], substitute: object | None) -> Programs:
         """Find this program in the `given` files or lists, and return it with the pinned settings.
 
-        If a `substitute` is named, that program of the same file or list is returned in its place.
+        `substitute` may name another program of the same file or list, which is then returned instead. That
+        lets a user check a rewritten program against the pin of the original.
         """
         programs = self._own_file(given)
         if substitute is not None:
@@ -218,9 +226,9 @@ def _read_pin(keys: Any) -> Pin:
 
 
 def _has_valid_keys(keys: dict[str, Any]) -> bool:
-    """Whether, apart from the optional keys of the later formats, a pin has one of two sets of keys."""
-    others = {key for key in keys if key not in _FORMAT_THAT_ADDED}
-    return others in ({"model", "exact"}, {"model", "exact", "maths", "steady"})
+    """Whether a pin has the keys that it needs, and no unknown ones."""
+    keys_of_format_1 = {key for key in keys if key not in _FORMAT_THAT_ADDED}
+    return keys_of_format_1 in ({"model", "exact"}, {"model", "exact", "maths", "steady"})
 
 
 def _read_waivers(keys: Any) -> Waivers:
@@ -240,7 +248,7 @@ def _read_statistics(tree: Any) -> dict[str, Any]:
         if isinstance(inner, dict):
             fields.validate_at(name, _read_statistics, inner)
             continue
-        is_histogram = "edges" in tree
+        is_histogram = "edges" in tree  # only a histogram has this key, for the edges of its bins
         numbers = inner if is_histogram and isinstance(inner, list) else [inner]
         if not all(number is None or isinstance(number, int | float) for number in numbers):
             raise bad_value(inner, f"must be a number; {_ADVICE}", name)

@@ -225,3 +225,15 @@ def test_a_graph_with_a_log_writes_its_own_records():
         return {"level": TimeWeighted(engine)}
 
     assert worldviews.compare([graph, ringer]).identical
+
+
+def test_replications_show_a_program_s_only_statistic_under_sources():
+    @program("event")
+    def wells(engine, streams, log):
+        north = Tally()
+        north.add(12.5)
+        return {"sources": {"north": north}}
+
+    printed = str(worldviews.replicate(wells, 2))
+    assert "sources.north" in printed
+    assert "12.5" in printed

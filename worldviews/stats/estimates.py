@@ -190,11 +190,11 @@ def estimate_tables(estimates: Mapping[str, Estimate], count: int) -> list[Block
             place = "system"  # the statistic `end`, the time at which a run ended, has no place
         places.setdefault(place, {})[name] = value
     sources = [place for place in places if place.startswith("sources.")]
-    # If there is one source, its table would repeat the system's, and is dropped. The exception is a source
-    # of *resident* jobs, which stand for a part of the plant, such as a supplier. The system's figures leave
-    # those out, so the two values of `mean_jobs` differ.
+    # If a model has one source, its table would repeat the system's, and is dropped. The exception is a
+    # source of *resident* jobs, which stand for a part of the plant, such as a supplier. The system's figures
+    # leave those out, so the two values of `mean_jobs` differ.
     system_jobs = places.get("system", {}).get("mean_jobs")
-    if len(sources) == 1 and places[sources[0]].get("mean_jobs") == system_jobs:
+    if is_of_model and len(sources) == 1 and places[sources[0]].get("mean_jobs") == system_jobs:
         del places[sources[0]]
 
     blocks: list[Block] = []

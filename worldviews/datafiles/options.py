@@ -40,7 +40,7 @@ _CHARACTERS_BY_NAME = {
 
 
 class DataFileError(ModelError):
-    """A fault in the contents of a data file. Its message blames the option `file`."""
+    """A fault in a data file. Its message blames the option `file`."""
 
     advises_option = False
     """Whether the message tells the user to set an option. If so, a command adds a hint about `--read`."""

@@ -1,7 +1,13 @@
 """The commands that check kernels and trajectories: `compare`, `diff`, `ties`, `audit`, `fuzz` and `golden`.
 
 Each loads its input, calls the library and prints the result. A command whose check fails exits with 1.
-`waivers` are the options that say which differences a check is to allow.
+These terms recur:
+
+- `changes` are the options that alter a model as it is loaded, such as `--seed`.
+- `waivers` are the options that say which differences a check is to allow.
+- With `native`, a kernel orders simultaneous events in its own way, and not as our rules say.
+- *Programs* are models that are written in Python, and not as model files.
+- To *pin* a trajectory is to store its digests in a *golden file*, against which later runs are checked.
 
 Typer turns each `*_command` function into a command: the parameters become its options, and the docstring
 its help. A parameter whose type is a class such as `ModelOptions` stands for a whole group of options.
@@ -125,7 +131,7 @@ class _AuditModelOptions(ModelOptions):
 
 @dataclass(frozen=True)
 class _AuditWaiverOptions(WaiverOptions):
-    """`WaiverOptions` with another `--tolerance`, which here is between one trajectory and the rules."""
+    """`WaiverOptions` with another `--tolerance`: how far a time may be from the one that the rules give."""
 
     tolerance: Annotated[
         float, typer.Option(metavar="T", help="How far a time may be off, in a file with few digits.")
@@ -265,7 +271,7 @@ def golden_record_command(
 
     loaded = [changes.load_model_or_programs(model) for model in models]
     recording = pin_models(loaded, out, kernel, native, timeout, waivers.as_keywords())
-    # Pinning audits each trajectory first. `unaudited` names the kernel if it logs too little for that.
+    # Pinning audits each trajectory first. If the kernel logs too little for an audit, the output says so.
     unaudited = recording.unaudited
     pinned = f"Pinned {recording.records:,} records of {format_count(len(loaded), 'model')} in {out}"
     lines = [f"{pinned}{unaudited_clause(unaudited)}."]
@@ -294,7 +300,8 @@ def golden_check_command(
     """Run the pinned models again, and locate any change in time."""
     from worldviews.harness.golden.checking import DEFAULT_KERNEL, check_golden
 
-    # `DEFAULT_KERNEL` equals "event", but lets `check_golden` see that the user did not ask for that kernel.
+    # If an outside kernel made the pins, `check_golden` insists that the user name a kernel. `DEFAULT_KERNEL`
+    # means "event", but tells it that none was named.
     result = check_golden(
         file,
         programs=programs or (),

@@ -54,8 +54,11 @@ def machine_code(entry: Entry, description: str, *, plain: bool = False, quiet: 
     """Return the machine code of `entry`, compiling it if necessary, or raise `ModelError`.
 
     `entry` and the functions that it calls must be annotated, use only numbers, structs and constants, and
-    neither raise nor allocate. `plain` asks for the quicker version in which the fields marked `Rare` always
-    read as zero. Unless `quiet` is set, a compile prints "Compiling `description`" on standard error.
+    neither raise nor allocate. Unless `quiet` is set, a compile prints "Compiling `description`" on standard
+    error.
+
+    `plain` asks for a quicker version, for data that uses no rare feature. In that version, the fields of
+    structs that are marked `Rare` always read as zero, so the optimiser drops the code that depends on them.
     """
     with _lock:
         if (entry, plain) not in _loaded:
@@ -83,7 +86,7 @@ def cached_machine_code(entry: Entry) -> MachineCode | None:
 def _may_be_cached(entry: Entry) -> bool:
     """Whether the name of any cache file begins with the name of `entry`.
 
-    This is a quick first test. The rest of a file's name comes from LLVM, which is slow to import.
+    This is a quick first test. Working out the whole name needs LLVM, which is slow to import.
     """
     return any(any(folder.glob(f"{entry.__name__}.*.bin")) for folder in _cache_folders())
 
@@ -167,7 +170,10 @@ def _this_machine() -> tuple[Any, str]:
 
 
 def _entry_and_callees(entry: FunctionType) -> list[FunctionType]:
-    """List `entry`, and then every function that it calls at any depth and that must be compiled with it."""
+    """List `entry`, and then every function that it calls at any depth.
+
+    The `INTRINSICS` are left out, since the compiler has its own code for those functions.
+    """
     functions = [entry]
     for function in functions:  # the list grows as callees are found
         for value in _globals_used_by(function).values():
@@ -205,7 +211,7 @@ def _fingerprint(functions: list[FunctionType], struct: type) -> bytes:
 
 
 def _definition(function: FunctionType, functions: list[FunctionType]) -> tuple[Any, ...]:
-    """The bytecode, annotations and decorators of `function`, with the constants and `functions` it uses."""
+    """The bytecode, annotations and hints of `function`, with the constants and `functions` that it uses."""
     used: dict[str, Any] = {}
     for name, value in _globals_used_by(function).items():
         if value in functions:
@@ -213,12 +219,16 @@ def _definition(function: FunctionType, functions: list[FunctionType]) -> tuple[
         elif isinstance(value, int | float | tuple | None):
             used[name] = value
     code = function.__code__
-    decorator_marks = vars(function)
-    return code.co_code, code.co_consts, code.co_names, function.__annotations__, decorator_marks, used
+    hints = vars(function)  # decorators such as `cold` leave hints for the optimiser in attributes
+    return code.co_code, code.co_consts, code.co_names, function.__annotations__, hints, used
 
 
 def _layouts(struct: type) -> list[Any]:
-    """Every kind of field that can be reached from `struct`, each with its own fields if it is a struct."""
+    """Every kind of field that can be reached from `struct`, each with its own fields if it is a struct.
+
+    A kind's `of` is the kind of an array's elements, the class of a struct, or the type of a number.
+    `FIELD_KINDS` maps the class of each struct to the kinds of its fields, by name.
+    """
     kinds = [FieldKind("pointer", struct)]
     for kind in kinds:  # the list grows as the kinds of elements and fields are found
         inner = [kind.of] if kind.form == "array" else FIELD_KINDS.get(kind.of, {}).values()

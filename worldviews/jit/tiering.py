@@ -2,9 +2,11 @@
 
 Loading machine code takes longer than a short run does, and compiling it takes seconds. `Tiered` therefore
 counts the work that a function is given, and changes over once there is enough. Both ways give the same
-results, bit for bit. The ledger of a run's statistics is run like this.
+results, bit for bit. The function that adds a run's records to its statistics is run like this.
 
-The function's one argument is the root struct of a `Tables`, whose `Array` fields stand for its tables.
+The function keeps all its data in a `Tables`, which has one ctypes struct, the `root`, and some arrays of
+numbers or of structs, the *tables*. The function's only argument is the root, which has a field for each
+table. Thus `root.stations[2]` is a row of the table whose bytes are in `buffers["stations"]`.
 """
 
 import ctypes
@@ -44,7 +46,8 @@ class Tiered:
     def compile(self) -> None:
         """Use machine code from now on, whatever the amount of work, or raise `ModelError`.
 
-        This also gets the quicker *plain* version, which leaves out all code for the fields marked `Rare`.
+        This also gets a second and quicker version, the *plain* one. A struct's field is marked `Rare` if
+        only a rarely used feature needs it, and the plain version leaves out all code for such fields.
         """
         from worldviews.jit.loading import machine_code
 
@@ -64,7 +67,7 @@ class Tiered:
     def __call__(self, tables: Tables[Any], inputs: Mapping[str, Any], *, plain: bool = False) -> int:
         """Call the function on the root of `tables`, and return its result.
 
-        `inputs` has numpy arrays for this call alone, by the name of the root's field that is to give each.
+        `inputs` maps further fields of the root to numpy arrays, which are tables for this call alone.
         With `plain`, the caller promises that every `Rare` field is zero and stays so. The plain version is
         then used, if `compile` has provided it.
         """
@@ -95,17 +98,18 @@ class Tiered:
 
 
 def _interpret(entry: Callable[[Any], int], root: Struct, buffers: Mapping[str, Any]) -> int:
-    """Call `entry` on a stand-in for `root`, whose `Array` fields give the `buffers` of the same names."""
+    """Call `entry` on a stand-in for `root`, with each of the `buffers` in the field of its name."""
     root_stand_in = _make_stand_in(root)
     struct_tables = []
     for name, buffer in buffers.items():
-        element = FIELD_KINDS[type(root)][name].of
-        if element.form == "inline":
-            struct_tables.append(_StructTable(element.of, buffer))
+        row_kind = FIELD_KINDS[type(root)][name].of  # the field is declared as an array `of` this kind
+        rows_are_structs = row_kind.form == "inline"
+        if rows_are_structs:
+            struct_tables.append(_StructTable(struct_class=row_kind.of, buffer=buffer))
             setattr(root_stand_in, name, struct_tables[-1])
         else:
             # A table of numbers is used in place. A memoryview can change its type only by way of bytes.
-            format_code = element.ctype._type_
+            format_code = row_kind.ctype._type_  # such as "d" for a double
             setattr(root_stand_in, name, memoryview(buffer).cast("B").cast(format_code))
     result = entry(root_stand_in)
     _write_back(root_stand_in, root)
@@ -142,6 +146,7 @@ class _Layout:
     def __init__(self, struct_class: type):
         kinds = FIELD_KINDS[struct_class]
         self.numbers = [name for name, kind in kinds.items() if kind.form == "number"]
+        # An *inline* array or struct lies within this struct. Only an inline array has a declared `length`.
         self.inline_arrays = [name for name, kind in kinds.items() if kind.length]
         self.inline_structs = [name for name, kind in kinds.items() if kind.form == "inline"]
         self.stand_in_class = type(struct_class.__name__, (), {"__slots__": tuple(kinds)})

@@ -1,14 +1,16 @@
 """Turns a run's running sums into the figures of its system, sources, stations, crews, pools and stocks.
 
-`Statistics.summary` makes one `Figures`, and asks it for each part of the summary. The sums are structs in
-the tables of the *ledger*, and are of two main kinds:
+`Statistics.summary` makes one `Figures`, and asks it for each part of the summary. During the run, the
+*ledger* has added each record to the sums. It keeps the overall sums in the struct `tables.root`, and has a
+table with a row for each station, another for the sources, and so on. The sums are of two main kinds:
 
 - A `Level` follows a count over time, such as a queue's length. It has the count's last `value`, its highest
   value `high`, and the `area` under its graph, from which the mean comes.
 - A `Tally` sums up observed waits or times. A `Spread` combines tallies, and gives their mean, standard
-  deviation, histogram and service levels.
+  deviation, histogram and *service levels*, which are figures such as `wait_within_20` or `p90_time`.
 
-A *customer* is any job but a resident one, which is part of the plant, such as a supplier.
+A source may be *resident*, which means that its jobs are part of the plant, as a supplier is. All other jobs
+are *customers*, and only they count in the figures of the system.
 """
 
 import math
@@ -71,7 +73,8 @@ class Figures:
         store_names = [*model.pools, *model.stocks]  # the ledger calls both pools and stocks *stores*
         self._stores: dict[str, Store] = dict(zip(store_names, tables.rows("stores"), strict=True))
         self._spreads: dict[tuple[int, ...], Spread] = {}  # a cache; see `_spread`
-        # This is by station and then by source. The inner dicts stay empty without `waits_by_source`.
+        # If the model sets `waits_by_source`, the ledger has a tally for each pair of a station and a source.
+        # This holds them by station and then by source.
         self._waits_by_source: dict[str, dict[str, Tally]] = {name: {} for name in model.stations}
         pair_waits = tables.rows("pair_waits")[1:]  # row 0 belongs to no station and source
         for (station, source), waits in zip(station_source_pairs(model), pair_waits, strict=True):
@@ -95,7 +98,8 @@ class Figures:
 
     def source(self, name: str) -> SourceFigures:
         source, sums = self._sources[name], self._tables.root
-        # If the model's only source makes customers, the ledger does not count its jobs a second time.
+        # If the model has only one source, and that makes customers, the ledger keeps no separate level or
+        # waits for it. They would only repeat those of the system.
         jobs = source.jobs if sums.has_source_sums else sums.customers
         figures = {
             "created": source.created,
@@ -113,7 +117,8 @@ class Figures:
         else:
             # The model has only this source, so its waits are those of all the stations.
             waits = self._spread("wait", [station.waits for station in self._stations.values()])
-        # `served_within` differs from `wait_within` only if jobs can be lost, and is otherwise left out.
+        # `served_within` is like `wait_within`, but is a share of all the jobs that asked for service, even
+        # those that never got it. If no job can be lost, the two are equal, and it is left out.
         served = waits.served_within if self._stations_that_lose_jobs else {}
         return times.figures() | waits.figures() | waits.service_levels | times.service_levels | served
 
@@ -193,7 +198,7 @@ class Figures:
 
     def pool(self, name: str) -> PoolFigures:
         store = self._stores[name]  # a pool's level is the number of units that jobs hold
-        mean = self._mean(store.level, store.low)
+        mean = self._mean(store.level, low=store.low)
         utilization = None if mean is None else mean / self._model.pools[name]
         return {"mean_busy": mean, "max_busy": store.level.high, "utilization": utilization}
 
@@ -201,7 +206,7 @@ class Figures:
         store = self._stores[name]
         is_observed = self._duration > 0
         return {
-            "mean_level": self._mean(store.level, store.low),
+            "mean_level": self._mean(store.level, low=store.low),
             "min_level": store.low if is_observed else None,
             "max_level": store.level.high if is_observed else None,
             "level": store.level.value,
@@ -213,7 +218,9 @@ class Figures:
         The result is cached, since with one source and one station the system, the source and the station
         all ask for the same waits.
         """
-        if not tallies:  # an empty key could not tell waits from times, so this case is not cached
+        # The cache's key is the tallies' numbers, which are unique in the ledger. With no tallies, waits and
+        # times would have the same key, so that case is not cached.
+        if not tallies:
             return Spread(self._model, self._tables, name, tallies)
         numbers = tuple(tally.number for tally in tallies)
         if numbers not in self._spreads:
@@ -236,7 +243,7 @@ class Figures:
         return amount / (self._duration * size)
 
     def _mean(self, level: Level, low: int = 0) -> float | None:
-        """The mean of a level over time, kept between `low` and the level's `high` in spite of rounding."""
+        """The mean of a level over time. Despite rounding, it lies between `low` and the level's `high`."""
         if self._duration <= 0:
             return None
         return float(min(max(level.area / self._duration, low), level.high))

@@ -11,9 +11,13 @@ full. It is then also said to be at that next station's *door*. A station is *ja
 its servers on duty. To *jockey* is to move to a shorter queue within a group of stations, which may be a way
 out for a job that is otherwise stuck.
 
+To start at a station, a job must get the *units* that the station's `take` lists. It holds the units of a
+*pool* until it gives them back, whereas it uses up those of a *stock*.
+
 `RunState.jobs` has an array for each property of the jobs in the system. Its `event` is the code of each
-job's last record, so ARRIVE or INTERRUPT means waiting, START in service, and BLOCK blocked. Stations and
-sources appear there as indices. All times are in the model's own unit, not in ticks.
+job's last record, so ARRIVE or INTERRUPT means waiting, START in service, and BLOCK blocked. Its `awaited` is
+the station that a blocked job waits to enter. Stations and sources appear there as indices. All times are in
+the model's own unit, not in ticks.
 """
 
 import math
@@ -49,7 +53,10 @@ class Standstill(NamedTuple):
 
 
 def find_standstill(model: Model, state: RunState, end: float, replication: int) -> Standstill:
-    """Return the earliest deadlock, and the stall, that hold at the time `end`."""
+    """Return the earliest deadlock, and the stall, that hold at the time `end`.
+
+    `replication` selects the run's random numbers, from which we learn whether more jobs will arrive.
+    """
     if not len(state.jobs.event):
         return Standstill()
     queues = _queues_at_rest(model, state, end, replication)
@@ -86,7 +93,7 @@ def _queues_at_rest(model: Model, state: RunState, end: float, replication: int)
         is_unstarted_here = (jobs.station == index) & (jobs.event == ARRIVE)
         waiting_sources = [source_names[source] for source in np.unique(jobs.source[is_unstarted_here])]
         if may_renege(model.stations[name], waiting_sources):
-            return None
+            return None  # a job will give up waiting
         queue = _queue_at(model, state, station_names, index)
         if not queue.short_of and queue.no_server_from > end:
             return None  # the next job can have its units, and may still get a server
@@ -129,7 +136,7 @@ def _will_jockey(model: Model, state: RunState, end: float) -> bool:
 
 
 def _sources_have_stopped(model: Model, state: RunState, replication: int) -> bool:
-    """The records do not show whether a source has another arrival to come, so its draws are replayed."""
+    """Whether no source has an arrival to come. The records do not show that, so the draws are replayed."""
     return all(
         has_stopped(model, replication, name, arrivals=math.ceil(jobs_made / source.batch))
         for (name, source), jobs_made in zip(model.sources.items(), state.made, strict=True)
@@ -142,8 +149,8 @@ def _stall(model: Model, state: RunState, queues: dict[str, _Queue], end: float)
     if is_resident[state.jobs.source].all():
         return None  # resident jobs, such as suppliers, are part of the plant and are meant to stay
     # A queue is *starved* if it lacks units or a server on duty. The stall begins when the last job has
-    # moved, at least one queue is starved, and no queue can start a job. A lack of units began no later
-    # than the last move, so 0 can stand for its time.
+    # moved, at least one queue is starved, and no queue can start a job: at the latest of those three times.
+    # We do not know when a lack of units began, but it was no later than the last move, so 0 will do.
     starved_from = [0.0 if queue.short_of else queue.closed_from for queue in queues.values()]
     one_starved_from = min(starved_from, default=math.inf)
     if one_starved_from > end:
@@ -156,6 +163,7 @@ def _stall(model: Model, state: RunState, queues: dict[str, _Queue], end: float)
 
 
 def _lacks(queue: _Queue, end: float) -> Iterator[str]:
+    """Yield what the queue lacks at the time `end`, in words for the user."""
     yield from queue.short_of
     if queue.closed_from <= end:
         yield "a server on duty"
@@ -191,9 +199,13 @@ class _Need(NamedTuple):
 
 
 def _stuck_jobs(model: Model, state: RunState, end: float, *, jockeying_is_over: bool) -> list[_Job]:
-    """Return the stuck jobs that hold something which others could need. Any such job means a deadlock."""
+    """Return the stuck jobs that hold something which others could need. Any such job means a deadlock.
+
+    `jockeying_is_over` says that no job will jockey again, so that way out need not be considered.
+    """
     jobs = state.jobs
     may_block_in_circle = model.derived(can_deadlock) and (jobs.event == BLOCK).any()
+    # `holdings` lists the units of pools that jobs hold.
     if not state.holdings and not may_block_in_circle:
         return []
     # An unlimited queue may hold millions of jobs, which are in nobody's way. The search takes only the jobs
@@ -353,8 +365,9 @@ def _in_circles(model: Model, stuck: list[_Job], time: float) -> list[_Job]:
 
 # Jockeying as a way out of a deadlock
 #
-# A waiting job jockeys when its station has enough more jobs than another station of its group. With equal
-# servers on duty, that margin is 2. The future is unknown, so two bounds are compared for each job:
+# A waiting job jockeys when the jobs at its station outnumber those at another station of its group by a
+# *margin*. If the two have equally many servers on duty, the margin is 2. The future is unknown, so two
+# bounds are compared for each job:
 #
 # - the *fewest* jobs that its station would need, if the other stations lost every job that is not stuck;
 # - the *most* jobs that its station can have at a moment when this job is the next to jockey.
@@ -376,11 +389,11 @@ def _stuck_despite_jockeying(model: Model, state: RunState, jobs: list[_Job], en
         stuck_counts = Counter(job.station for job in stuck)
         fewest_needed = {name: _fewest_to_jockey(model, name, stuck_counts, end) for name in stuck_counts}
         most_when_full = _most_when_full(model, state, stuck, stuck_counts)
-        jobs = []
+        still_stuck = []
         for job in stuck:
             fewest = fewest_needed[job.station]
             if job.started or fewest is None:
-                jobs.append(job)
+                still_stuck.append(job)
                 continue
             most = present_at_turn[job.index]
             if most >= model.stations[job.station].capacity:
@@ -388,9 +401,10 @@ def _stuck_despite_jockeying(model: Model, state: RunState, jobs: list[_Job], en
                 # They wait at the door instead, where they count towards the margin.
                 most = most_when_full[job.station]
             if most < fewest:
-                jobs.append(job)
-        if len(jobs) == len(stuck):
-            return jobs
+                still_stuck.append(job)
+        if len(still_stuck) == len(stuck):
+            return still_stuck
+        jobs = still_stuck
 
 
 def _fewest_to_jockey(model: Model, origin: str, stuck_counts: Counter[str], end: float) -> float | None:
@@ -406,9 +420,10 @@ def _fewest_to_jockey(model: Model, origin: str, stuck_counts: Counter[str], end
 
 
 def _present_at_turn(model: Model, state: RunState) -> list[float]:
-    """For each job, by its index: the jobs at its station, less the waiting jobs that joined later.
+    """For each job, by its index, return how many jobs its station has when that job is the next to jockey.
 
-    The result is 0 for a job whose station is in no jockeying group.
+    That is the jobs there now, less the waiting jobs that joined later. The result is 0 for a job whose
+    station is in no jockeying group.
     """
     jobs = state.jobs
     grouped_stations = {name for group in model.jockeying for name in group}
@@ -417,9 +432,8 @@ def _present_at_turn(model: Model, state: RunState) -> list[float]:
         if name in grouped_stations:
             is_here = jobs.station == index
             joining_times = np.sort(jobs.time[is_here & (jobs.event == ARRIVE)])
-            joined_later = len(joining_times) - np.searchsorted(
-                joining_times, jobs.time[is_here], side="right"
-            )
+            joined_no_later = np.searchsorted(joining_times, jobs.time[is_here], side="right")
+            joined_later = len(joining_times) - joined_no_later
             present[is_here] = is_here.sum() - joined_later
     counts: list[float] = present.tolist()
     return counts
@@ -439,11 +453,13 @@ def _most_when_full(
 
     present = count_by_station(jobs.station)
     at_door = count_by_station(jobs.awaited[jobs.event == BLOCK])
-    # `Doors` knows the routes to each door. It is told which stations can still send a job along them.
+    # `Doors` follows the model's routes to count the jobs that could yet come to each door. It needs to know
+    # which stations hold a job that may still move on, which can never let a job in, and how many servers of
+    # each are blocked for good.
     blocked_for_good = Counter(job.station for job in stuck if job.awaited is not None)
-    with_other_jobs = {name for name in stations if present[name] > blocked_for_good[name]}
+    with_movable_jobs = {name for name in stations if present[name] > blocked_for_good[name]}
     full_for_good = {name for name in stuck_counts if stuck_counts[name] >= stations[name].capacity}
-    yet_to_come = model.derived(Doors).yet_to_come(with_other_jobs, full_for_good, blocked_for_good)
+    yet_to_come = model.derived(Doors).yet_to_come(with_movable_jobs, full_for_good, blocked_for_good)
     return {name: stations[name].capacity + at_door[name] + more for name, more in yet_to_come.items()}
 
 
@@ -456,6 +472,7 @@ def _margin_to_jockey(model: Model, origin: str, target: str, time: float) -> fl
     The margin depends on the servers on duty, so this is the least over all shifts from `time` on. It is
     minus infinity if `origin` closes while `target` is open, and `None` if `target` is never open again.
     """
+    # These are the indices of the stations' shifts at `time`. Shifts that repeat give 0, so that all count.
     origin_shift = bisect_right(_shift_changes(model, model.stations[origin]), time)
     target_shift = bisect_right(_shift_changes(model, model.stations[target]), time)
     return model.derived(Timetables).least_lead(origin, origin_shift, target, target_shift)
@@ -466,7 +483,7 @@ def _no_server_from(model: Model, station: Station, blocked_servers: Iterable[in
     blocked, shifts = set(blocked_servers), station.shifts
     # A shift of n servers has the numbers 1 to n on duty. It thus has a free server if n >= first_free.
     first_free = next(number for number in count(1) if number not in blocked)
-    if first_free > station.servers:
+    if first_free > station.servers:  # even the largest shift has no free server
         return 0.0
     if shifts is None or shifts.repeat or shifts.servers[-1] >= first_free:
         return math.inf

@@ -5,8 +5,9 @@ whole, and docs/statistics.md defines every figure. A figure is `None` if nothin
 `NotRequired` key is present only for the models that it concerns. Times are in the model's own unit.
 
 A *service level* is a figure that a model asks for with `within` or `percentiles`, such as `wait_within_20`
-or `p90_time`. Those keys contain the model's own numbers and cannot be declared, so the functions at the end
-of this file make and recognise them.
+or `p90_time`. `served_within_20` is like `wait_within_20`, but counts jobs that never started as too late.
+These keys contain the model's own numbers and cannot be declared, so the functions at the end of this file
+make and recognise them.
 """
 
 import math
@@ -18,6 +19,8 @@ from worldviews.model import Model
 from worldviews.model.facts import may_balk, may_renege
 from worldviews.support.tables import format_exact
 
+# Why a run ended. "departures" and "until" are the model's limits on the number of jobs that exit and on the
+# time. "empty" means that no job was left.
 Ending = Literal["departures", "until", "deadlock", "stalled", "empty"]
 
 
@@ -48,7 +51,7 @@ class WaitFigures(TypedDict):
     min_wait: float | None
     max_wait: float | None
     wait_histogram: Bins
-    offered: NotRequired[int]  # the jobs that started, reneged, balked or were lost
+    offered: NotRequired[int]  # the jobs that asked for service, and started, reneged, balked or were lost
 
 
 class TimeFigures(TypedDict):
@@ -91,8 +94,8 @@ class SourceWaits(WaitFigures):
 class TimeShares(TypedDict):
     """The shares of their time on duty in which servers did not serve, and the figures of their shifts."""
 
-    blocked: float | None
-    down: float | None
+    blocked: float | None  # holding a finished job whose next station is full
+    down: float | None  # broken down
     idle: float | None
     on_duty: NotRequired[float | None]  # the share of all time that was spent on duty
     overtime: NotRequired[float]  # the total time, not a share, spent serving after going off duty
@@ -108,7 +111,7 @@ class StationFigures(Losses, WaitFigures, TimeFigures, TimeShares):
     finished: int
     interrupted: int
     failures: int
-    jockeyed: NotRequired[int]
+    jockeyed: NotRequired[int]  # left for another station's queue
     present: int  # the jobs there at the end
     throughput: float | None
     mean_queue: float | None
@@ -156,8 +159,8 @@ class RunStatistics(TypedDict):
     warmup: float
     end: float
     ended_by: Ending
-    records: int
-    include_reneged: NotRequired[bool]
+    records: int  # how many the run wrote
+    include_reneged: NotRequired[bool]  # whether the waits include those of jobs that reneged
     deadlock: Deadlock | None
     stalled: NotRequired[Stall | None]
     system: SystemFigures
@@ -198,7 +201,8 @@ def service_level_keys(keys: Iterable[str], name: str) -> list[str]:
 def stations_that_lose_jobs(model: Model) -> frozenset[str]:
     """The stations at which a job may renege, balk or be lost.
 
-    Only these have `offered` and `served_within`. Elsewhere those would repeat `started` and `wait_within`.
+    Only these stations have the figures `offered` and `served_within`, which at any other station would
+    repeat `started` and `wait_within`.
     """
     # A full station loses a job that comes straight from a source, whatever its `when_full` says, since that
     # job has no server on which it could stay blocked.

@@ -5,7 +5,11 @@ count in ticks that make whole numbers of the *written* times, which are those t
 opposed to random draws. With a tick of 0.1, the sum is 1 + 2 = 3 exactly.
 
 Ticks are still floats, and a random draw need not be a whole number of them. Only if the model sets a
-`resolution` is every time rounded to whole ticks of that length. `Clock.of` chooses a model's tick.
+`resolution` is every time rounded to whole ticks of that length.
+
+`Clock.of` chooses a model's tick. It is usually one of 1, 0.1, 0.01 and so on. A model may ask for another
+fraction with its key `ticks_per_unit`. In a model in minutes, `ticks_per_unit = 60` makes every second a
+whole number of ticks.
 """
 
 import math
@@ -40,23 +44,24 @@ class Clock:
         self._numerator = float(unit.numerator)
         self._denominator = float(unit.denominator)
         # A tick of 1/100 can be written as a decimal, since 100 divides a power of ten. One of 1/60 cannot.
+        # Any large power will do for the test.
         self._is_decimal = 10**18 % unit.denominator == 0
 
     @classmethod
     def of(cls, model: Model) -> "Clock":
         if model.resolution is not None:
             return cls(Fraction(repr(model.resolution)), rounds=True)
-        return cls(Fraction(1, model.derived(_ticks_per_unit)))
+        return cls(Fraction(1, model.derived(_ticks_per_unit)))  # `derived` computes it once for a model
 
     def ticks(self, time: float | None) -> float:
         """Convert a written time to ticks, reading it as the decimal that was written. `None` gives `inf`."""
         if time is None or time == math.inf:
             return math.inf
-        has_fractional_tick = not self._is_decimal and not self.rounds
-        if has_fractional_tick and _is_whole(np.float64(time), self._denominator):
-            # With a tick of 1/60, 20 ticks can only be written as 0.3333333333333333, so that is taken as 20.
+        if not self._is_decimal and not self.rounds and _is_whole(np.float64(time), self._denominator):
+            # With a tick of 1/60, no decimal is exactly 20 ticks. The nearest, 0.3333333333333333, is
+            # therefore taken as 20.
             return float(round(time * self._denominator))
-        # The decimal is divided by the tick in whole numbers, so that the result is rounded only once.
+        # The decimal and the tick are divided as exact fractions, so that the result is rounded only once.
         numerator, denominator = Decimal(repr(float(time))).as_integer_ratio()
         numerator *= self.unit.denominator
         denominator *= self.unit.numerator
@@ -94,15 +99,17 @@ class Clock:
 
 
 def uses_ticks_per_unit(model: Model) -> bool:
-    """Whether the model's key `ticks_per_unit` affects its tick.
-
-    That key asks for a tick that is no decimal: 60 makes each second whole ticks in a model in minutes.
-    """
-    return model.ticks_per_unit > 1 and model.resolution is None and _has_exact_sums(model)
+    """Whether the model's key `ticks_per_unit` is taken into account in choosing its tick."""
+    return model.ticks_per_unit > 1 and model.resolution is None and _adds_written_times(model)
 
 
 def _ticks_per_unit(model: Model) -> int:
-    """The fewest ticks in a unit of time that make whole numbers of the times written in the model."""
+    """Return how many ticks make one unit of the model's time.
+
+    This is the least power of ten that makes whole numbers of the written times: 100 for 1.5 and 0.25. If the
+    model requests a number, the result is also a multiple of that. With a request of 60, the time 0.25 is
+    already whole and needs no decimal places, but 0.01 needs two, and the result is then lcm(60, 100) = 300.
+    """
     requested = model.ticks_per_unit if uses_ticks_per_unit(model) else 1
     times = _written_times(model)
     needs_finer_tick = ~_is_whole(times, requested) & (times < math.inf)
@@ -120,7 +127,8 @@ def _decimal_places_needed(times: Floats) -> int:
         if fits.any():
             needed = places
             remaining = remaining[~fits]
-    # `_is_whole` gives up on a number of more than 15 digits, so the places of large times are counted.
+    # `_is_whole` is always false beyond 15 digits, so the loop can miss a time such as 12345678.12345678.
+    # The places of such large times are counted one by one.
     large_times = remaining[remaining * 10**_MOST_DECIMALS >= _EXACT_BELOW]
     for time in set(large_times.tolist()):
         if _decimal_places(time) <= _MOST_DECIMALS:
@@ -129,20 +137,23 @@ def _decimal_places_needed(times: Floats) -> int:
 
 
 def _written_times(model: Model) -> Floats:
-    """The times that have a say in the choice of the tick. A key's value is one time or a tuple of them."""
+    """The times that have a say in the choice of the tick, such as constant durations and arrival times."""
     values = (use.value for use in used_keys(model) if use.key.sets_tick)
+    # The value of a key is one time or a tuple of times.
     tuples = (value if isinstance(value, tuple) else (value,) for value in values)
     return np.fromiter(chain.from_iterable(tuples), np.float64)
 
 
-def _has_exact_sums(model: Model) -> bool:
+def _adds_written_times(model: Model) -> bool:
     """Whether a run can add a written duration to a written arrival time.
 
     If all arrivals or all durations are random, the size of a tick cannot make or break a tie.
     """
     gaps = (source.interarrival for source in model.sources.values() if source.profile is None)
-    # A source without `interarrival` lists its times, and a sum or a mixture (`of`) may have written parts.
+    # A gap of `None` means that the source lists its arrival times. A gap with parts (`of`) is a sum or a
+    # mixture, and some of those parts may be written.
     has_written_arrivals = any(gap is None or gap.written_times or gap.of for gap in gaps)
+    # A duration of `inf` is written too, but it `never` ends, and so cannot tie with anything.
     has_written_durations = any(
         duration.written_times and not duration.never for _, duration in model.durations()
     )
@@ -150,7 +161,7 @@ def _has_exact_sums(model: Model) -> bool:
 
 
 def _is_whole(times: Any, ticks_per_unit: float) -> Any:
-    """For each time, whether it is the float nearest to a whole number of ticks, of at most 15 digits."""
+    """For each time, whether it is the float nearest to a whole number of ticks below `_EXACT_BELOW`."""
     ticks = np.rint(times * ticks_per_unit)
     return (ticks / ticks_per_unit == times) & (ticks < _EXACT_BELOW)
 

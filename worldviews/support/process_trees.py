@@ -1,9 +1,9 @@
 """Runs an outside program so that neither it nor any process that it starts outlives this process.
 
-A `cmd:` kernel is such a program. The program and its descendants are its *tree*. Normally the caller ends
-the tree with `ProcessTree.end`, but if this process is killed, it gets no chance to do so. Each program
-therefore has a *guard*: an idle Python process that reads a pipe from this one. The system closes that pipe
-however this process dies, and the guard then kills the tree.
+A user's simulator that is run as the kernel `cmd:PROGRAM` is such a program. The program and its descendants
+are its *tree*. Normally the caller ends the tree with `ProcessTree.end`, but if this process is killed, it
+gets no chance to do so. Each program therefore has a *guard*: an idle Python process that reads a pipe from
+this one. The system closes that pipe however this process dies, and the guard then kills the tree.
 
 The guard loads this file by its path, so the file must import nothing from the package.
 """
@@ -19,8 +19,8 @@ if TYPE_CHECKING:
     import psutil
 
 # This is the guard's code. Its arguments are the path of this file and then the entries of our `sys.path`.
-# Its input is the program's process id, but `read` returns only when the pipe closes. Most guards are killed
-# before that, so the imports are left until then.
+# The program's process id is sent down the pipe at once, but `read` returns it only when the pipe closes.
+# Most guards are killed before that happens, so the slow imports come after the `read`.
 _GUARD = """
 import sys
 if pid := sys.stdin.read():

@@ -4,8 +4,10 @@ Begin with `read_records`. Reading has two stages. First the file becomes rows o
 or `_json_rows`. Then `_RowReader` turns each row into a `Record`. It forgives what other tools do to a file,
 such as decimal commas, "NA" for an empty cell or names in capitals, but refuses what is ambiguous.
 
-Besides its six fields, a record of a hand-written program may carry named *values*, which are numbers or
-words. A CSV file has them in columns such as `values.size`, and a JSON file under the key "values".
+A record has six fields: time, event, station, server, source and job. The events of a model file are the
+*standard* ones, such as `arrive` and `start`. A *program*, which is a model written in Python, may name
+events of its own. Its records may also carry named *values*, which are numbers or words. A CSV file has those
+in columns such as `values.size`, and a JSON file under the key "values".
 """
 
 import io
@@ -35,7 +37,7 @@ from worldviews.trace.writing import VALUE_COLUMN
 
 _RECORDS_PER_REPORT = 4096  # the progress bar is updated after this many records
 _ROWS_AHEAD = 1000  # this many rows are read first, to learn the file's decimal mark and use of capitals
-_MOST_CELLS_CACHED = 4 * limits.STATIONS  # bounds the memory that each `_Vocabulary` takes
+_MOST_CELLS_CACHED = 4 * limits.STATIONS  # each `_Vocabulary` has room for a few spellings of every name
 # Other tools write these for an empty cell. The last is the \N of databases, in lower case.
 _MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "nil", "missing", "-", "\\n"}
 
@@ -72,7 +74,7 @@ def parse_records(raw: io.BufferedReader, names: Names | None, *, is_json: bool 
     encoding = detect_encoding(raw.peek(512))
     if is_json:
         return _to_records(_json_rows(io.TextIOWrapper(raw, encoding)), list(Record._fields), names, "record")
-    text = DelimitedText(raw, encoding, trace=True)
+    text = DelimitedText(raw, encoding, trace=True)  # `trace` keeps the spaces round each cell
     delimiter, header = _find_header(text)
     return _to_records(_csv_rows(header, text, delimiter), header.cells, names, "line")
 
@@ -126,8 +128,9 @@ class _RowReader:
         """
         if any(self._values(row) for row in first_rows):
             return ()  # only a program's records have values
-        # The events from `on` onwards became standard after the first release, so a program's trace may have
-        # its own event `On`. It is read as `on` only if the file has capitals in the older events too.
+        # The standard events from `on` to the end of `EVENTS` are newer than the others. A stored trace of a
+        # program may have an event of its own called `On`, which must keep that name. So `On` is read as
+        # `on` only if the file writes the older events with capitals too, as in `Start`.
         older_events = EVENTS[:ON]
         seen = {row[column].strip() for row in first_rows}
         has_capitals = any(name.lower() in older_events and not name.islower() for name in seen)
@@ -175,7 +178,7 @@ def _find_header(text: DelimitedText) -> tuple[str, Row]:
     Any lines above the header, such as titles, are ignored.
     """
     closest: list[str] = []  # the fields of the line that has named the most, for the error message
-    for delimiter in reversed(DELIMITERS):  # this begins with the comma
+    for delimiter in reversed(DELIMITERS):  # reversed, so that the comma is tried first
         for line, cells in text.sample(delimiter, SAMPLE_ROWS):
             headings = [_heading(cell) for cell in cells]
             found = [field for field in Record._fields if field in headings]
@@ -258,7 +261,7 @@ class _Vocabulary(dict[str, str | None]):
         return alike[0]
 
     def _accept(self, name: str) -> str:
-        """Return a name that no model is there to check. A standard event does not count towards `most`."""
+        """Accept a name that cannot be checked against a model. A standard event is exempt from `most`."""
         if name.lower() in self._any_case or (self._kind == "event" and name in EVENTS):
             return name.lower()
         self._new_names.add(name)
@@ -297,7 +300,8 @@ class _NumberReader:
         if text.startswith("'"):
             return cell.lstrip()[1:]
         with suppress(ValueError):
-            return int(text) if text.lstrip("-").isdecimal() else self.time(text)
+            is_integer = text.lstrip("-").isdecimal()
+            return int(text) if is_integer else self.time(text)  # `time` reads any finite float
         return text
 
     def _number(self, cell: str) -> float:

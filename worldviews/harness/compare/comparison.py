@@ -123,8 +123,8 @@ class Comparison:
         """Validate the options. `asked` has the caller's waivers by name; `None` means "not given"."""
         specs = _with_unique_names(_with_reference(_as_list(kernels)))
         waivers = {name: Waivers.of(find_kernel(spec), **(asked or {})) for name, spec in specs.items()}
-        for kernels_waivers in waivers.values():
-            kernels_waivers.check_events(EVENTS)
+        for own_waivers in waivers.values():
+            own_waivers.check_events(EVENTS)  # refuses a name in `events` that is no kind of record
         built_in = tuple(name for name, spec in specs.items() if is_built_in(spec))
         workers = fields.validate_at("workers", fields.whole(1, MOST_WORKERS), workers)
         return cls(specs, waivers, built_in, native, audit, cost, checked_timeout(timeout), workers)
@@ -194,8 +194,8 @@ class Comparison:
             name: self._trajectory_maker(name, model, replication, waivers, brief, most_records)
             for name in names
         }
-        # Waivers such as `events` keep records from the grading, which then cannot give a run's statistics.
-        # The statistics to show are in that case taken from all the records of the reference.
+        # The waivers may hide some kinds of record, or the servers' numbers. The grading then sees too little
+        # for a run's full statistics, so those are computed separately, from all the reference's records.
         reference_statistics = None
         if waivers.hides_anything and not brief:
             reference_statistics = Statistics(model, replication=replication)
@@ -204,6 +204,7 @@ class Comparison:
         with open_trajectories(makers, model.until, self.built_in, self._start_trajectories) as trajectories:
             trajectories[names.index(self.reference)].sinks += sinks
             outcome = self._grade(trajectories, model, replication, waivers, brief)
+        # If all the kernels stopped with a `ModelError` about the same key, the fault is the model's.
         raise_shared_refusal(trajectories, outcome.pairs, self.native)
 
         # Label each kernel's statistics with the model and the seed.
@@ -219,7 +220,7 @@ class Comparison:
         self, name: str, model: Model, replication: int, waivers: Waivers, brief: bool, most_records: float
     ) -> Callable[[], Trajectory]:
         """Return a function that makes one kernel's trajectory, here or in a worker process."""
-        # If all must write the same records, an audit of the reference tells whether they obey the rules.
+        # If all kernels must write the same records, a brief verdict needs to audit only the reference.
         must_be_identical = not self.native and not waivers
         skips_audit = brief and must_be_identical and name != self.reference
         return partial(
@@ -234,14 +235,14 @@ class Comparison:
             native=self.native,
             audit=self.audit and not skips_audit,
             cost=self.cost,
-            note_origins=not brief,
+            note_origins=not brief,  # explanations cite the line of code that wrote a record
             most_records=most_records,
         )
 
     def _kernel_maker(self, name: str, model: Model) -> Callable[[], Kernel]:
         spec = self.kernels[name]
         # An outside kernel may have no option `native` because it always breaks ties in its own way. If its
-        # waivers allow for that, it is run as it is.
+        # waivers allow any order of simultaneous events, we assume so, and do not pass it that option.
         is_always_native = self.native and self.waivers[name].any_order and not takes_native(spec)
         return kernel_maker(spec, model, native=self.native and not is_always_native)
 
@@ -258,7 +259,8 @@ class Comparison:
         if brief and self.native:
             return read_without_grading(trajectories)
         # Without a model, the grading skips states and statistics, and tells only identical from different.
-        # That is enough for a brief verdict, unless the waivers accept a grade between those two.
+        # That is enough for a brief verdict, unless the waivers accept a grade between those two, as they do
+        # when they allow any order of simultaneous events.
         model_for_grading = None if brief and not waivers.any_order else model
         return grade_trajectories(
             trajectories, Names.of(model), model_for_grading, waivers, replication=replication
@@ -269,8 +271,8 @@ class Comparison:
         for outcome in outcomes:
             for name, run in outcome.runs.items():
                 runs.setdefault(name, run)  # the reference runs in every round, and its first run is shown
-        # That run carries the waivers of its round. If they are another kernel's, they are taken off, so
-        # that the verdict does not say that anything was waived for the reference.
+        # The reference's run is labelled with the waivers of its round, which may be another kernel's. They
+        # are then removed, so that the verdict does not say that anything was waived for the reference.
         if runs[self.reference].waivers != self.waivers[self.reference]:
             runs[self.reference] = replace(runs[self.reference], waivers=NO_WAIVERS)
         runs_in_order = {name: runs[name] for name in self.kernels}
@@ -300,7 +302,7 @@ def _with_reference(specs: list[KernelSpec]) -> list[KernelSpec]:
     """Return the kernels to compare, with the built-in kernel `event` in front where it is needed.
 
     It is needed if no kernel is built in, since outside kernels that all wrote nothing would agree with each
-    other. It is also added to a single class, whether that is given as a class or as "module:Class".
+    other. It is also added if the only kernel is a class or a "module:Class", even a built-in one.
     """
     is_single_class = len(specs) == 1 and (not isinstance(specs[0], str) or ":" in specs[0])
     are_all_outside = bool(specs) and not any(map(is_built_in, specs))

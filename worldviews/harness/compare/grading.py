@@ -1,9 +1,11 @@
 """Reads trajectories side by side and grades each pair, in memory that does not grow with their length.
 
-`compare` and `diff` call `grade_trajectories`. A pair gets the best of these grades that holds:
+`compare` and `diff` call `grade_trajectories`. An *instant* is all that happens at one time. A pair gets the
+best of these grades that holds:
 
 - identical: they have the same records in the same order;
-- same states: only the order within instants differs, and all jobs and servers stand alike after each;
+- same states: only the order of the records within instants differs, and after each instant every job and
+  server is in the same state in both;
 - same statistics: their states *part* (become different) at some instant, but their statistics agree;
 - different: none of these holds, or one of them failed.
 
@@ -62,6 +64,7 @@ def grade_trajectories(
 ) -> Outcome:
     """Read the trajectories to their ends, and grade every pair.
 
+    Records refer to events, stations and sources by number, and `names` has their names.
     Without a `model` there are no states or statistics, so a pair is either identical or different.
     Unless `may_be_empty`, a trajectory with no records fails.
 
@@ -121,11 +124,12 @@ class _Grader:
         self._waivers = waivers
         self._counts_only = counts_only
         self._chunks = {trajectory: judged_chunks(trajectory, names, waivers) for trajectory in trajectories}
-        # The references, which are our built-in kernels, are read first. A trajectory is failed as endless
-        # if it is far longer than they are so far.
+        # A trajectory is failed as endless if it gets far ahead of the *references*, which are our
+        # built-in kernels. The references are therefore read first.
         self._reading_order = sorted(trajectories, key=lambda trajectory: not trajectory.is_reference)
 
-        # These describe the judged records on which all have agreed. The history can give their final state.
+        # These describe the judged records on which all have agreed. The history keeps just enough of those
+        # records to rebuild the state of the jobs and servers, from which the second stage starts.
         hides_events = waivers.events is not None
         self._agreed_count = 0
         self._last_agreed_chunk = Records.join([])
@@ -134,8 +138,8 @@ class _Grader:
         if model:
             self._agreed_statistics = GradedStatistics(model, replication, waivers, counts_only=counts_only)
 
-        # Hidden records can explain a difference in the judged ones, so the latest chunks are also kept in
-        # full. If events are hidden, more are kept, since one judged chunk may be drawn from many full ones.
+        # Hidden records can explain a difference in the judged ones, so the last few chunks are also kept
+        # unfiltered. If events are hidden, more are kept, since one judged chunk may then span many of them.
         chunks_kept = 16 if hides_events else 3
         self._unfiltered = {
             trajectory: RecentRecords(len(names.sources), chunks_kept) for trajectory in trajectories
@@ -258,11 +262,12 @@ class _Grader:
             return replace(pair, explanation=None) if breaks_off else pair
 
         figures_a, figures_b = statistics[a].figures(), statistics[b].figures()
-        moved = differing_figures(figures_a, figures_b)
-        pair = replace(pair, moved=moved, figures=len(figures_a), partial=self._counts_only)
+        differing = differing_figures(figures_a, figures_b)
+        pair = replace(pair, moved=differing, figures=len(figures_a), partial=self._counts_only)
         if not tracker.parted:
             return replace(pair, grade=Grade.SAME_STATES)
-        if not moved and statistics[a].has_observations():
+        # Statistics of no observations would agree whatever the trajectories did.
+        if not differing and statistics[a].has_observations():
             return replace(pair, grade=Grade.SAME_STATISTICS)
         return pair
 

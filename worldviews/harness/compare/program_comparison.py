@@ -93,8 +93,10 @@ class ProgramComparison:
             runs, pairs, first_difference = grade_trajectories(
                 trajectories, programs.names, model=None, waivers=self.waivers, may_be_empty=False
             )
+        # If all the programs stopped with a `ModelError` about the same key, it is raised and not graded.
         raise_shared_refusal(trajectories, pairs, native=False)
-        # Programs name their kinds of record as they run, so the waiver `events` can be validated only now.
+        # The waiver `events` lists the kinds of record to compare. Programs name their kinds as they run, so
+        # that list can be validated only now.
         self.waivers.check_events(programs.names.events)
         for trajectory in trajectories:
             runs[trajectory.name] = replace(runs[trajectory.name], stats=trajectory.report().stats)
@@ -117,7 +119,7 @@ def _chosen_programs(programs: Programs, kernels: Any) -> Programs:
         problem = "must be a list; to compare programs, write compare([first, second])"
         raise bad_value(kernels, problem, "kernels")
     specs = [spec.strip() if isinstance(spec, str) else spec for spec in listed if spec]
-    is_default = tuple(specs) == WORLD_VIEWS
+    is_default = tuple(specs) == WORLD_VIEWS  # the default of `compare`, which here means all the programs
     chosen = programs if is_default else programs.only(*specs)
     if len(chosen.programs) < 2:
         problem = "a comparison needs two programs; write the model in another world view too"
@@ -133,14 +135,20 @@ def _start_hashing_times(trajectory: Trajectory) -> blake2b:
 
 
 def _regraded_by_statistics(pair: Pair, runs: Mapping[str, KernelRun], tolerance: float) -> Pair:
-    """Lower the grade of a pair whose statistics differ, and raise it if only the records differ."""
+    """Return the pair, which was graded by its records alone, with a grade that allows for its statistics.
+
+    If the statistics differ, the grade is DIFFERENT. If they agree but the records do not, it is
+    SAME_STATISTICS.
+    """
     first_summary, second_summary = runs[pair.first].stats, runs[pair.second].stats
     if first_summary is None or second_summary is None:  # a program has failed
         return pair
     first = shared_figures(first_summary, second_summary, tolerance)
     second = shared_figures(second_summary, first_summary, tolerance)
-    pair = replace(pair, moved=differing_figures(first, second), figures=len(first.keys() | second.keys()))
-    if pair.moved:
+    differing = differing_figures(first, second)
+    compared_count = len(first.keys() | second.keys())
+    pair = replace(pair, moved=differing, figures=compared_count)
+    if differing:
         return replace(pair, grade=Grade.DIFFERENT)
     # Figures that are all zero or missing would agree whatever the programs did.
     has_observations = any(figure.value for figure in first.values())
@@ -192,8 +200,8 @@ class ProgramTrajectory(RunningTrajectory):
         return self._kernel.engine.now, len(self._kernel.system.log)
 
     def fail(self, cause: Cause, message: str, index: int | None = None) -> None:
-        # A kernel that raises `ModelError` is said to have "refused the model". A program is its own model,
-        # so it is said to have stopped.
+        # `refusal` is the `ModelError` that ended the run, if any. The usual message, "refused the model",
+        # does not suit a program, which is its own model. It becomes "stopped at time 3, in ...".
         if self.refusal:
             message = f"stopped {self.refusal.problem}"
         super().fail(cause, message, index)
@@ -207,8 +215,10 @@ def shared_figures(own: Mapping[str, Any], other: Mapping[str, Any], tolerance: 
     """Return the figures of those statistics in `own` whose names `other` also uses, such as "wait.mean".
 
     `own` and `other` are the summaries of two runs, which hold the returned tree under "statistics".
-    It is enough that both use the name. If "wait" is a tally in one and a bare number or a group of
-    statistics in the other, both have figures for it, and the comparison shows that those do not match.
+
+    A name is shared even if the two runs give it different shapes. Say "wait" is a tally in one run, and a
+    bare number or a group of statistics in the other. Its figures are still returned, so that the comparison
+    reports the mismatch.
     """
     other_leaves = {path for path, _ in returned_statistics(other["statistics"])}
     other_leaves_and_groups = {prefix for path in other_leaves for prefix in _prefixes(path)}
@@ -255,7 +265,7 @@ def _slacks(statistic: Mapping[str, Any], summary: Mapping[str, Any], tolerance:
             "mean": error,
             "min": error,
             "max": error,
-            "sd": error * SD_SLACK_FACTOR,
+            "sd": error * SD_SLACK_FACTOR,  # the most by which such errors can change it
             "total": error * statistic["count"],
         }
     is_level = statistic.get("area") is not None and statistic["mean"] is not None

@@ -1,7 +1,8 @@
 """Makes two special kinds of random model, which reach code that the ordinary ones seldom do.
 
 `generate_model` calls the two entry points. Both work on `Keys`, which is a model as its file would have it.
-Times are counted in *steps* of a common grid, which `choose.time` converts.
+Times are counted in *steps* of a common length, so that events often tie. All random choices come from
+`choose`. For example, `choose.time(choose.whole(1, 10))` is a random time of 1 to 10 steps.
 
 - `make_knot` makes a *knot*: a model whose jobs tend to block each other in a circle. A job can sometimes
   still get out by jockeying (changing queues), which tests the rules for when a run is deadlocked.
@@ -16,7 +17,8 @@ from collections.abc import Set
 from worldviews.harness.fuzz.choices import Chooser, Keys, stretched, with_by_source_tables
 from worldviews.model import EXIT
 
-# Every knot uses these features. It may also use shifts, pools and a few more, if those are allowed.
+# Every knot uses these features, of which "open_end" means a run with no time limit. It may also use shifts,
+# pools and a few more, if those are allowed.
 KNOT_FEATURES = frozenset(
     {"jockeying", "network.loops", "network.branches", "capacity.block", "random_routing", "open_end"}
 )
@@ -64,7 +66,7 @@ def make_knot(choose: Chooser, names: list[str], allowed: Set[str]) -> Keys:
             station["take"] = choose.pick([{}, {"berths": 1}, {"tugs": 1}])
             station["give"] = choose.pick([{}, {"berths": 1}, {"tugs": 1}])
     if "shortest_by" in allowed and choose.chance(0.5):
-        keys["shortest_by"] = "excess"
+        keys["shortest_by"] = "excess"  # `to_shortest` then compares the jobs less the servers on duty
     return keys
 
 
@@ -79,7 +81,7 @@ def _knot_source(choose: Chooser, group: list[str], allowed: Set[str]) -> Keys:
     if "batch" in allowed:
         keys["batch"] = choose.pick([1, 1, 2, 3])
     if "to_shortest" in allowed and choose.chance(0.5):
-        return keys | {"to_shortest": group}
+        return keys | {"to_shortest": group}  # each job joins the shortest queue of the group
     return keys | {"to": group[0]}
 
 
@@ -94,7 +96,7 @@ def _add_repeating_shifts(choose: Chooser, stations: dict[str, Keys], group: lis
 
 
 def _add_shifts_that_end(choose: Chooser, stations: dict[str, Keys]) -> None:
-    """Give some stations three shifts that do not repeat. In one of them, no server is on duty."""
+    """Give some stations three shifts that do not repeat. In at least one, no server is on duty."""
     for station in choose.some(list(stations.values()), choose.whole(1, len(stations))):
         servers = station["servers"]
         on_duty = choose.shuffled([servers, 0, choose.whole(0, servers)])
@@ -132,6 +134,7 @@ def _crowd_source(choose: Chooser, source: Keys, source_count: int, jobs: int) -
     """Have one source bring its share of the `jobs`, at a steady rate."""
     for key in ("times", "profile", "last"):
         source.pop(key, None)
+    # The sources share the arrivals, and each arrival brings a batch, so one source's gaps must be longer.
     mean_gap = _CROWD_GAP * source_count * source.get("batch", 1)
     source["interarrival"] = choose.duration(most_steps=2 * mean_gap)
     source["limit"] = jobs // source_count + 1
@@ -140,7 +143,10 @@ def _crowd_source(choose: Chooser, source: Keys, source_count: int, jobs: int) -
 def _crowd_station(
     choose: Chooser, station: Keys, slowdown: int, server_factor: int, *, may_add_patience: bool
 ) -> None:
-    """Give a station a long queue from which jobs renege, many cancelled timers, or many jobs at once."""
+    """Give a station a long queue from which jobs renege, many cancelled timers, or many jobs at once.
+
+    The first two need a `patience`, which is how long a job waits before it reneges.
+    """
     if may_add_patience and choose.chance(0.5):
         _give_long_impatient_queue(choose, station)
         _slow_down(station, slowdown)
@@ -162,6 +168,7 @@ def _give_long_impatient_queue(choose: Chooser, station: Keys) -> None:
         removed += ["discipline", "preempt"]
     for key in removed:
         station.pop(key, None)
+    # About seven jobs in eight soon renege. The others wait for 20 steps. The caller slows all these down.
     short_patiences = choose.times(most_steps=2, count=7)
     station["patience"] = {"dist": "empirical", "values": [*short_patiences, choose.time(20)]}
     # With factors of 1, this only replaces unlimited servers with a few, so that a queue can form.
@@ -184,7 +191,7 @@ def _enlarge(station: Keys, server_factor: int, queue_factor: int) -> None:
     if "shifts" in station:
         station["shifts"]["servers"] = [count * server_factor for count in station["shifts"]["servers"]]
     if "balk" in station:
-        # The list gives the chance of balking by how busy the station is. Zeros in front let more jobs join.
+        # Item n is the chance of not joining when n jobs are there, so zeros in front let more jobs join.
         station["balk"] = [0] * queue_factor + station["balk"]
 
 

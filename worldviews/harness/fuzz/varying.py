@@ -1,11 +1,12 @@
 """Makes random variants of a user's model, for `fuzz --around MODEL`.
 
 A simulator that was written for one plant can run only models of that shape. A variant therefore keeps the
-model's stations, routes, keys and fixed words, such as its disciplines. It gets other numbers, other
-durations and another seed, and is cut down so that it runs quickly.
+model's stations and routes, uses the same features, and keeps choices such as a queue's discipline. It gets
+other numbers, other durations and another seed, and is cut down so that it runs quickly.
 
-New times are multiples of a *step*, which is about a quarter of the model's typical duration, and
-`choose.time` converts steps to a time.
+The work is done on `Keys`: the nested dicts, or *tables*, that a model file would have. All random choices
+come from a `Chooser`, called `choose`. New times are counted in *steps*, and a step is about a quarter of the
+model's typical duration. Thus `choose.time(choose.whole(1, 20))` is a random time of 1 to 20 steps.
 """
 
 from collections.abc import Mapping
@@ -21,19 +22,19 @@ from worldviews.streams import Clock, Streams
 # a fault, and is quick to run.
 _MOST_JOBS = 100
 _MOST_WAITING_PLACES = 6  # a station's waiting places are first cut to this, so that a short run fills them
-_LONG_UPTIME_FACTOR = 6  # it stretches a new uptime well beyond a new service
+_LONG_UPTIME_FACTOR = 6  # this makes a new uptime, the time between failures, much longer than a new service
 # A duration is stretched by one of these factors, which lie between 0.5 and 2.
 _FACTORS = [Fraction(tenths, 10) for tenths in (5, 7, 8, 10, 10, 12, 15, 20)]
 
 
 def vary(model: Model, seed: int, tie_density: float | None = None) -> Model:
-    """Return the variant of `model` that has the number `seed`.
+    """Return a variant of `model`. The same `seed` always gives the same variant.
 
     By default each duration keeps its distribution, and is only stretched. With a `tie_density`, durations
     are replaced. With that probability, a new duration takes whole numbers of steps, so that events often
     fall on the same instant. Otherwise it has a continuous distribution.
     """
-    return Model.from_dict(_Variant(model, seed, tie_density).keys())
+    return Model.from_dict(_Variant(model, seed, tie_density).make())
 
 
 class _Variant:
@@ -50,7 +51,7 @@ class _Variant:
         resolution = Fraction(repr(model.resolution or 0))
         self.choose.step = max(_one_digit(self.typical_duration / 4), resolution)
 
-    def keys(self) -> Keys:
+    def make(self) -> Keys:
         choose = self.choose
         keys = self.model.to_dict()
         keys |= {"name": f"variant-{self.seed}", "seed": choose.whole(1, 999)}
@@ -99,21 +100,22 @@ class _Variant:
     def vary_station(self, station: Keys, pool_sizes: Mapping[str, int]) -> None:
         choose = self.choose
         self.vary_servers_and_capacity(station)
-        for table in with_by_source_tables(station):
+        for table in with_by_source_tables(station):  # the station, and its overrides for single sources
             self.vary_route(table)
             self.vary_durations(table, "service", "patience")
-            if "balk" in table:
+            if "balk" in table:  # a list of the chances of not joining; those of 0 and 1 are kept
                 table["balk"] = [choose.pick([0.1, 0.5, 0.9]) if 0 < p < 1 else p for p in table["balk"]]
         if services := station.get("service_by_server"):
             station["service_by_server"] = [self.new_duration(service, "service") for service in services]
-        for key in ("take", "give"):
+        for key in ("take", "give"):  # the units of pools and stocks that a job takes or gives here
             for name, units in station.get(key, {}).items():
                 if name in pool_sizes:
                     # Jobs must give back to a pool what they took, so these units are not varied at random.
+                    # They are only cut to the pool's new size.
                     station[key][name] = min(units, pool_sizes[name])
                 else:  # it is a stock
                     station[key][name] = self.near(units)
-        if "rank" in station:
+        if "rank" in station:  # its priority among stations that want the same crew or units
             station["rank"] = choose.pick([-1, 1, 2])
         breakdown = station.get("breakdown", {})
         self.vary_durations(breakdown, "uptime", "repair")
@@ -160,9 +162,11 @@ class _Variant:
         duration = as_duration(value)
         if duration.never:  # it is "inf"
             return value
-        # A run without `until` goes on until every job has finished, which needs long enough uptimes.
+        # A run without `until` goes on until every job has finished. If uptimes were shorter than services,
+        # a job that starts again after each failure would never finish.
         must_stay_long = key == "uptime" and self.model.until is None
-        # A source stops when its list of gaps is used up. With a new duration it might never stop.
+        # A duration `ends` if it is or contains a list of values that does not repeat. A source stops when
+        # such gaps are used up, and with a new duration it might never stop.
         stops_its_source = key == "interarrival" and duration.ends
         if self.replaces_durations and not stops_its_source:
             replacement = choose.duration(most_steps=12 if key == "uptime" else 6)
@@ -170,7 +174,8 @@ class _Variant:
 
         # A variant may serve more jobs than the model did, so a list of values that is read only once is
         # made to repeat. Lists of gaps and of uptimes may run out: the arrivals or the failures then stop.
-        if duration.runs_out and key not in ("interarrival", "uptime"):
+        is_list_read_once = duration.runs_out
+        if is_list_read_once and key not in ("interarrival", "uptime"):
             value = {"dist": "sequence", "values": value, "repeat": True}
         factor = choose.pick(_FACTORS)
         mean = _estimated_mean(value)
@@ -195,11 +200,12 @@ def _estimated_mean(duration: object) -> float:
 
 
 def _typical_duration(model: Model) -> float:
-    """Return the median of the model's mean gaps between arrivals and mean services, or 1 if all are 0."""
+    """Return the median of the mean gaps between arrivals and mean services that are above 0, or else 1."""
     wanted_keys = {"interarrival", "service", "service_by_server"}
     means = []
     for path, duration in model.durations():
-        # A path is such as ("stations", "desk", "service"). The name is skipped, since it could be any word.
+        # In a path such as ("stations", "desk", "service"), the first two items are skipped, because a
+        # station or a source could itself be called "service".
         if not wanted_keys.isdisjoint(path[2:]):
             means.append(_estimated_mean(duration))
     positive = [mean for mean in means if mean]

@@ -90,6 +90,30 @@ def test_a_burst_of_starts_lists_its_pending_items_while_a_job_waits_for_stock()
     assert (row.busy, len(row.pending), row.more_pending) == (600, 100, 500)
 
 
+@pytest.mark.parametrize("kernel", WORLD_VIEWS)
+def test_a_row_that_ends_amid_a_burst_of_starts_lists_its_pending_items(monkeypatch, kernel):
+    service = {"dist": "sequence", "values": [5, 5, 5, 0, 5, 5]}
+    sources = {"crowd": {"times": [1], "batch": 6, "to": "hall"}}
+    model = worldviews.Model(sources=sources, stations={"hall": {"service": service, "servers": 6}}, until=2)
+    rows_read_in_full = hand_table(model, kernel).rows
+    monkeypatch.setattr("worldviews.views.by_hand.rows._MOST_ITEMS_READ", 0)
+    rows = hand_table(model, kernel).rows
+    assert sorted(item.time for item in rows[1].pending if item.time < math.inf)[-4:] == [1, 6, 6, 6]
+    assert rows == rows_read_in_full
+
+
+@pytest.mark.parametrize("kernel", WORLD_VIEWS)
+def test_a_row_that_a_renege_ends_lists_its_pending_items(monkeypatch, kernel):
+    # Of the two at the desk, one starts and one reneges. Only after that is a job lost at the booth.
+    sources = {to: {"times": [1], "batch": 2, "to": to} for to in ("desk", "booth")}
+    stations = {"desk": {"service": 5, "patience": 0}, "booth": {"service": 7, "capacity": 1}}
+    model = worldviews.Model(sources=sources, stations=stations, until=2)
+    monkeypatch.setattr("worldviews.views.by_hand.rows._MOST_ITEMS_READ", 0)
+    rows = hand_table(model, kernel).rows
+    assert [row.event for row in rows] == ["begin", "arrive", "arrive", "renege", "end"]
+    assert timers(rows[2])[-2:] == [(6, "finish"), (8, "finish")]
+
+
 @pytest.mark.parametrize("width", [40, 80, 200])
 @pytest.mark.parametrize("name", ["bank-teller", "tandem-breakdowns", "awkward"])
 def test_it_fits_the_terminal(cli, monkeypatch, tmp_path, name, width):

@@ -292,19 +292,21 @@ class RowWriter(Watcher):
         """Return the first items that the kernel has pending, and the number that it has in all.
 
         If a batch of 10,000 jobs arrives, 10,000 starts may follow in one row. Reading a long list after each
-        would take quadratic time. So once much has been read for a row, the reading is skipped whenever
-        a conditional step is still to come. That step updates the draft, and so replaces the stale result.
-
-        The exception is a timed step in the midst of such a burst, such as the finish of a service of length
-        0. It ends the row early, which then lists no items and has an out-of-date count.
+        would take quadratic time. So once much has been read for a row, the reading is skipped whenever the
+        next step is sure to be a conditional one. That step updates the draft, and so replaces the result.
         """
-        stations = self._probe.system.stations
-        if self._items_read > _MOST_ITEMS_READ and any(map(_has_a_conditional_step, stations)):
+        if self._items_read > _MOST_ITEMS_READ and self._next_step_is_conditional():
             previous_count = len(self._draft.pending) + self._draft.more_pending
             return [], previous_count
         pending, count = self._probe.pending(_MOST_PENDING)
         self._items_read += count
         return pending, count
+
+    def _next_step_is_conditional(self) -> bool:
+        if not any(map(_has_a_conditional_step, self._probe.system.stations)):
+            return False
+        # A timed step would go first and begin a new row, as the finish of a service of length 0 does.
+        return not self._probe.timer_may_be_next()
 
     def _row(self, time: float, event: str, subject: str) -> Row:
         sums = self._sums

@@ -191,6 +191,13 @@ class Probe(Hooks):
         """Return the first `most` pending items, or all of them, and the number that there are in all."""
         raise NotImplementedError
 
+    def timer_may_be_next(self) -> bool:
+        """Whether a timer may fire before the conditional step that is waiting, which the caller has found.
+
+        This is much quicker than reading `pending`.
+        """
+        raise NotImplementedError
+
     # Following the engine. It calls the hooks `tested` and `ran`, and subclasses add others.
 
     def tested(self, item: Any, held: bool) -> None:

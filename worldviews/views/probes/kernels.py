@@ -20,7 +20,7 @@ from typing import Any, NamedTuple
 import simpy
 
 from worldviews.engines.base import NEVER
-from worldviews.engines.process import Alarm, Life
+from worldviews.engines.process import Alarm, Life, Signal
 from worldviews.rules.records import KINDS
 from worldviews.views.probes.base import Pending, Probe
 
@@ -34,6 +34,11 @@ class ListProbe(Probe):
             Pending(self.time(item.time), item.name, self.subject_text(item.subject)) for item in items[:most]
         ]
         return shown, len(items)
+
+    def timer_may_be_next(self) -> bool:
+        # The first entry of the list may belong to a timer that has been cancelled, hence the "may".
+        earliest_time, *_ = self.engine._entries[0]
+        return bool(earliest_time <= self.engine.now)
 
     def listed(self, item: Any, immediate: bool) -> None:
         self.note("scheduled", item.name, item.subject, item.time)
@@ -67,6 +72,10 @@ class ThreePhaseProbe(ListProbe):
     def due(self, item: Any, immediate: bool) -> None:
         self.note("bound", item.name, item.subject)  # The calendar holds only Bs, the bound events.
 
+    def timer_may_be_next(self) -> bool:
+        # Here a patience timer has left the calendar by the time that its job reneges, which is a C.
+        return super().timer_may_be_next() or any(self.kernel.out_of_patience.values())
+
 
 class _Cell(NamedTuple):
     """A time cell, in which the activity scan keeps the time at which one timer runs out."""
@@ -92,6 +101,9 @@ class ActivityProbe(Probe):
             for time, row, position in cells
         ]
         return shown, count
+
+    def timer_may_be_next(self) -> bool:
+        return any(self.engine.now in row for row in self.engine.time_cells)
 
     def _cell_name(self, row: Any, position: int) -> str:
         """Return the name of the source, station or server that a cell belongs to."""
@@ -237,6 +249,13 @@ class ProcessProbe(Probe):
         shown += islice(self._untimed.values(), most - len(shown))
         shown.sort(key=_listing_order)
         return [self._describe(process) for process in shown], count
+
+    def timer_may_be_next(self) -> bool:
+        # Looking at every process would be slow, so look only at SimPy's next event. If that belongs to a
+        # `Signal`, it is a resource's answer to a request, and no timer.
+        _, _, _, next_event = self.engine.env._queue[0]
+        receivers = [getattr(callback, "__self__", None) for callback in next_event.callbacks]
+        return not any(isinstance(receiver, Signal) for receiver in receivers)
 
     def _describe(self, process: _Process) -> Pending:
         step, subject = process.waits_for

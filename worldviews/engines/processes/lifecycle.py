@@ -271,7 +271,8 @@ class ProcessTable:
         """Raise if the engine is closed. A run that leaves stacks alive closes it, unless `pause=True`."""
         if self.closed:
             raise SimulationError(
-                "the engine is closed and its processes have ended; to run on, give the run before pause=True"
+                "the engine is closed and its processes have ended; "
+                "to run on, pass pause=True to the earlier call of run"
             )
 
     def close(self) -> None:

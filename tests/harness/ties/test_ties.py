@@ -174,5 +174,20 @@ def test_a_statistic_that_only_another_order_adds_has_a_range():
     assert str(study).startswith("ORDER MATTERS")
 
 
+def test_the_order_matters_if_another_leaves_a_statistic_undefined():
+    @worldviews.program("event")
+    def race(engine, streams, log):
+        finishers = []
+        engine.schedule(1, finishers.append, "hare")
+        engine.schedule(1, finishers.append, "tortoise")
+        return {"prize": lambda: 10 if finishers[0] == "hare" else None}
+
+    study = worldviews.explore_ties(race)
+    prize = study.ranges["prize"]
+    assert (prize.own, prize.low, prize.high) == (10, None, 10)
+    assert prize.low_order.run().stats["statistics"]["prize"] is None
+    assert str(study).startswith("ORDER MATTERS")
+
+
 def test_a_model_without_ties_says_so():
     assert str(worldviews.explore_ties(one_station())).startswith("NO TIES")

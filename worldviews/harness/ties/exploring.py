@@ -179,10 +179,16 @@ class _Extremes:
         self.own_values = flatten(own_stats)
         self._lowest = {path: _Outcome(value, _OWN_ORDER) for path, value in self.own_values.items()}
         self._highest = dict(self._lowest)
+        # For a statistic that has a value in the own order, this is the first order that left it undefined.
+        self._undefined: dict[str, _Outcome] = {}
 
     def update(self, stats: Mapping[str, Any], order: _Deviations) -> None:
         """Take in the statistics of a run in `order`. Differences that are only rounding are ignored."""
-        for path, value in flatten(stats).items():
+        values = flatten(stats)
+        for path, own_value in self.own_values.items():
+            if own_value is not None and values.get(path) is None:
+                self._undefined.setdefault(path, _Outcome(None, order))
+        for path, value in values.items():
             if value is None:
                 continue
             if path not in self._lowest:
@@ -196,13 +202,19 @@ class _Extremes:
 
     def ranges(self, model: Runnable) -> dict[str, Range]:
         """Return the range of each statistic, with the orders that give its lowest and highest values."""
+        lowest = self._lowest
+        ends = [*self._lowest.values(), *self._highest.values()]
+        if all(end.order == _OWN_ORDER for end in ends):
+            # No order gives another number. If one gives no number at all, the order still matters, so that
+            # outcome is shown as the low end of the range.
+            lowest = lowest | self._undefined
         # The user is shown an `Order`, which has the times and names of the steps. It takes a run of the
         # model to learn those, so each order is described only once, however many statistics refer to it.
         described = {_OWN_ORDER: Order(model, choices=())}
         ranges = {}
         for path in self._lowest:
             own_value = self.own_values.get(path)
-            low, high = self._lowest[path], self._highest[path]
+            low, high = lowest[path], self._highest[path]
             for order in (low.order, high.order):
                 if order not in described:
                     described[order] = describe_order(model, dict(order))

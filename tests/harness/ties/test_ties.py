@@ -6,6 +6,7 @@ from small_models import one_station
 
 import worldviews
 from worldviews import Model, ModelError
+from worldviews.engines import Histogram, Resource
 from worldviews.harness.fuzz.generating import generate_model
 from worldviews.harness.ties.choosing import ChoosingKernels
 from worldviews.model.features import ALL_FEATURES
@@ -186,6 +187,48 @@ def test_the_order_matters_if_another_leaves_a_statistic_undefined():
     prize = study.ranges["prize"]
     assert (prize.own, prize.low, prize.high) == (10, None, 10)
     assert prize.low_order.run().stats["statistics"]["prize"] is None
+    assert str(study).startswith("ORDER MATTERS")
+
+
+@pytest.mark.parametrize("edges", [[0, 1, 2], None])
+def test_the_order_matters_if_it_changes_only_the_bins_of_a_histogram(edges):
+    @worldviews.program("event")
+    def race(engine, streams, log):
+        winners = Histogram(edges=edges)
+        finishers = []
+        engine.schedule(1, finishers.append, 0.5)
+        engine.schedule(1, finishers.append, 1.5)
+        engine.schedule(2, lambda: winners.add(finishers[0]))
+        return {"winners": winners}
+
+    study = worldviews.explore_ties(race)
+    assert study.matters
+    if edges is not None:
+        assert study.ranges["winners.counts[0, 1)"][:3] == (1, 0, 1)
+        assert study.ranges["winners.counts[1, 2)"][:3] == (0, 0, 1)
+
+
+def test_the_order_matters_if_another_ends_in_a_deadlock():
+    @worldviews.program("process", until=10)
+    def diners(engine, streams, log):
+        fork, knife = Resource(engine, "fork"), Resource(engine, "knife")
+        seated = []
+
+        def dine(name, first, second):
+            yield engine.hold(1)
+            seated.append(name)
+            if seated[0] == "guest":  # They eat only if the guest sits down first.
+                yield first.seize()
+                yield engine.hold(1)
+                yield second.seize()
+
+        engine.start(dine, "host", fork, knife)
+        engine.start(dine, "guest", knife, fork)
+        return {"seated": lambda: len(seated)}
+
+    study = worldviews.explore_ties(diners)
+    deadlocked = study.ranges["deadlocked processes"]
+    assert (deadlocked.own, deadlocked.high) == (None, 2)
     assert str(study).startswith("ORDER MATTERS")
 
 

@@ -22,7 +22,7 @@ import random
 from collections import defaultdict, deque
 from collections.abc import Iterable, Iterator, Mapping
 from graphlib import TopologicalSorter
-from itertools import count
+from itertools import count, pairwise
 from typing import Any, NamedTuple
 
 from worldviews.errors import ModelError, bad_value
@@ -35,9 +35,11 @@ from worldviews.model import Model
 from worldviews.programs import AnyModel, Programs
 from worldviews.rules import fields
 from worldviews.runner import Runnable, Simulation, prepare_runnable, select_program
+from worldviews.stats.returned import is_from_program, returned_histograms
 from worldviews.stats.statistics import flatten
 from worldviews.support.progress import ReportProgress, progress_bar
 from worldviews.support.rounding import nearly_equal
+from worldviews.support.tables import format_exact
 
 BUDGET = 5_000
 SAMPLES = 100
@@ -125,7 +127,7 @@ def _check_explorable(programs: Programs, own_values: dict[str, float | None]) -
     if len(own_values) == 1:  # The only value is then the run's end time, which every run reports.
         problem = "the program returns no statistics for an order to move; return some"
         raise ModelError(problem, file=programs.file)
-    values_of_second_run = flatten(Simulation(programs).measure())
+    values_of_second_run = _values_by_path(Simulation(programs).measure())
     if values_of_second_run != own_values:
         problem = (
             "two runs in the same order differ; keep no state between runs, and take generators from streams"
@@ -161,6 +163,23 @@ def _scripted_chooser(order: _Deviations) -> Chooser:
     return lambda now, tied: position_by_tie.get(next(tie_numbers), 0)
 
 
+def _values_by_path(stats: Mapping[str, Any]) -> dict[str, float | None]:
+    """Return the numbers in a run's nested statistics, by paths such as `system.mean_wait`.
+
+    In a program, a histogram or a deadlock may be all that an order changes, so these are given as numbers
+    too. The path `sizes.counts[0, 5)` is the count of the bin from 0 to 5 in the histogram `sizes`.
+    """
+    values = flatten(stats)
+    if not is_from_program(stats):
+        return values
+    for name, histogram in returned_histograms(stats).items():
+        for (low, high), bin_count in zip(pairwise(histogram["edges"]), histogram["counts"], strict=True):
+            values[f"{name}.counts[{format_exact(low)}, {format_exact(high)})"] = bin_count
+    if "deadlock" in stats:
+        values["deadlocked processes"] = len(stats["deadlock"]["waiting"])
+    return values
+
+
 class _Outcome(NamedTuple):
     """A value of one statistic, and the first order that was found to give it."""
 
@@ -171,12 +190,11 @@ class _Outcome(NamedTuple):
 class _Extremes:
     """The lowest and highest value that each statistic has had in the orders tried so far.
 
-    `flatten` turns a run's nested statistics into one dict, whose keys are paths such as `system.mean_wait`.
-    The dicts here have the same keys.
+    The keys of the dicts here are the statistics' paths, as `_values_by_path` gives them.
     """
 
     def __init__(self, own_stats: dict[str, Any]):
-        self.own_values = flatten(own_stats)
+        self.own_values = _values_by_path(own_stats)
         self._lowest = {path: _Outcome(value, _OWN_ORDER) for path, value in self.own_values.items()}
         self._highest = dict(self._lowest)
         # For a statistic that has a value in the own order, this is the first order that left it undefined.
@@ -184,7 +202,7 @@ class _Extremes:
 
     def update(self, stats: Mapping[str, Any], order: _Deviations) -> None:
         """Take in the statistics of a run in `order`. Differences that are only rounding are ignored."""
-        values = flatten(stats)
+        values = _values_by_path(stats)
         for path, own_value in self.own_values.items():
             if own_value is not None and values.get(path) is None:
                 self._undefined.setdefault(path, _Outcome(None, order))

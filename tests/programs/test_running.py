@@ -215,6 +215,21 @@ def test_a_graph_variable_that_turns_from_a_number_into_a_dict_has_no_figures():
     assert figures == {"mean": None, "min": None, "max": None, "area": None, "value": None}
 
 
+def test_a_graph_reports_a_statistic_of_another_class_that_replaces_its_first():
+    class Waits(Tally):
+        pass
+
+    graph = EventGraph("desk", waits=Tally())
+
+    @graph.vertex
+    def Run(s):
+        s.waits = Waits()
+        s.waits.add(4)
+
+    figures = worldviews.run(program("event", until=5)(graph)).stats["statistics"]["waits"]
+    assert (figures["count"], figures["mean"]) == (1, 4)
+
+
 def test_a_graph_with_a_log_writes_its_own_records():
     graph = EventGraph("bell", log=None)
     graph.edge("Run", graph.vertex(lambda s: s.log.record("ring"), "Ring"), delay=3)

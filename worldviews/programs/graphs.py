@@ -129,7 +129,7 @@ class _Observer:
                     # The variable has stopped being a number, so its mean, min and so on are reported as
                     # `None`. A program must return each plain figure as a function, to be called at the end.
                     self.statistics[name] = dict.fromkeys(LEVEL_FIGURES, lambda: None)
-            elif isinstance(statistic, Tally | Histogram) and type(value) is type(statistic):
+            elif isinstance(statistic, Tally | Histogram) and isinstance(value, Tally | Histogram):
                 self.statistics[name] = value  # The event may have assigned a new one to the variable.
 
     def _record(self, notice: Pending) -> None:

@@ -230,6 +230,11 @@ def test_a_graph_reports_a_statistic_of_another_class_that_replaces_its_first():
     assert (figures["count"], figures["mean"]) == (1, 4)
 
 
+def test_programs_are_told_from_a_model_file_under_the_released_name():
+    assert worldviews.programs.is_written("shop.py")
+    assert not worldviews.programs.is_written("shop.toml")
+
+
 def test_a_graph_with_a_log_writes_its_own_records():
     graph = EventGraph("bell", log=None)
     graph.edge("Run", graph.vertex(lambda s: s.log.record("ring"), "Ring"), delay=3)

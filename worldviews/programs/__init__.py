@@ -14,4 +14,6 @@ in place of a `Model`, and treats each program in the collection as a kernel.
 from worldviews.programs.definition import Program, Programs, program
 from worldviews.programs.loading import AnyModel, programs_of, refers_to_programs
 
-__all__ = ["AnyModel", "Program", "Programs", "program", "programs_of", "refers_to_programs"]
+is_written = refers_to_programs  # A release exported the function under this name.
+
+__all__ = ["AnyModel", "Program", "Programs", "is_written", "program", "programs_of", "refers_to_programs"]

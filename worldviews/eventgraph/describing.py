@@ -143,7 +143,8 @@ def _docstring_summary(docstring: str) -> str:
 def _in_mid_sentence(words: str) -> str:
     """`words` without their opening capital, unless they begin with a name such as `Q` or `CPU`."""
     second_letter = words[1:2]
-    if second_letter.islower() or words.startswith("A "):
+    begins_with_article = words.startswith("A ")  # as in "A server is free", where "A" is not a name
+    if second_letter.islower() or begins_with_article:
         return words[0].lower() + words[1:]
     return words
 

@@ -56,7 +56,11 @@ def _is_graph(thing: object) -> bool:
 
 
 def programs_of(model: Any) -> Programs:
-    """Return a path, a program, a graph or a list of the last two as `Programs`. A file's code is run."""
+    """Return the `Programs` that `model` stands for.
+
+    `model` is a program, an event graph, or a list of programs and graphs. It may also be the path of a
+    Python file, whose code is then run.
+    """
     if isinstance(model, Programs):
         return model
     file_and_names = split_python_path(model)
@@ -126,6 +130,7 @@ def _programs_in(module: ModuleType) -> list[Program]:
 def _check_defined_once(programs: list[Program], source: bytes, given_path: str) -> None:
     """Refuse two programs of one name. Only the source shows them, since the second replaces the first."""
     functions = [node for node in ast.parse(source).body if isinstance(node, ast.FunctionDef)]
+    # A function becomes a program by a decorator, so one without any may be a helper of the same name.
     definitions = Counter(function.name for function in functions if function.decorator_list)
     for name in (each.name for each in programs):
         if definitions[name] > 1:

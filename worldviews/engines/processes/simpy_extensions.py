@@ -36,8 +36,9 @@ class Environment(simpy.Environment):
     all_of: Any = BoundClass(AllOf)
     any_of: Any = BoundClass(AnyOf)
 
-    # While a user's program runs, `simpy.Environment.schedule` is wrapped, to notice a model that is built on
-    # the wrong environment. This class keeps the original method, so that the wrapper does not slow it.
+    # While a user's program runs, `programs/other_environments.py` wraps `simpy.Environment.schedule`, to
+    # notice a model that is built on the wrong environment. This class keeps the original method, so that the
+    # wrapper does not slow it.
     schedule = simpy.Environment.schedule
 
     def __init__(self) -> None:
@@ -176,8 +177,8 @@ class Alarm:
         self.time = time
         if time == NEVER:
             return
-        has_timeout_in_time = self._timeout_times and self._timeout_times[-1] <= time
-        if self._priority == NORMAL or not has_timeout_in_time:
+        next_timeout_time = self._timeout_times[-1] if self._timeout_times else NEVER
+        if self._priority == NORMAL or next_timeout_time > time:
             now = self._env.now
             delay = time - now
             # SimPy adds the delay to `now`, which may round to just after `time`. Shorten it until it does

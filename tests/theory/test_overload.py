@@ -85,6 +85,9 @@ def test_overload_is_reported(words, model):
         # M/G/1/2 serves 1 / (E[exp(-S)] + E[S]) = 0.656 of its jobs, so the load on s2 is 98%. Exponential
         # service, which has the same variance, would serve 0.684 of them, for a load of 103%.
         line({"service": ALL_OR_NOTHING, "capacity": 2}, {"service": 1.5}),
+        # By the chain embedded at departures, this M/G/1/5 serves 0.9830 of its jobs, so the load on s2 is
+        # just below 1. Exponential service would serve 62/63 = 0.9841, for a load just above.
+        line({"service": {"dist": "lognormal", "mean": 0.5, "sd": 0.5}, "capacity": 5}, {"service": 1.0167}),
         line({"service": 0.1, "to": {"s2": 0.5, "exit": 0.5}}, {"service": 1.9}),
         line(*[{"service": 0.45, "crew": "c"}] * 2, **ONE),
         pair(1.4),
@@ -96,6 +99,14 @@ def test_no_false_alarm(model):
     assert worldviews.run(model, until=1500, trace=False).stats["system"]["in_system"] < (
         100 if model.sources["jobs"].jobs == math.inf else 1001
     )
+
+
+def test_no_false_alarm_beyond_a_queue_that_attracts_jobs():
+    # By the chain embedded at departures, s1 serves 0.0153 of its jobs, so the load on s2 is 91%.
+    # Exponential service would more often build the long queue that jobs join, and give a load above 1.
+    attracts = {"service": 2, "capacity": 20, "balk": [0.99, 0.9, 0.9, 0.5]}
+    warnings = load_warnings(line(attracts, {"service": 59}))
+    assert not any(warning.startswith("stations.s2") for warning in warnings)
 
 
 def test_an_overloaded_station_shields_the_next():

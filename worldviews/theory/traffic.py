@@ -16,6 +16,7 @@ Begin at `Traffic.rates` and `Traffic.loads`.
 import math
 from collections import defaultdict
 from collections.abc import Mapping, Set
+from itertools import pairwise
 
 import numpy as np
 
@@ -210,21 +211,24 @@ class Traffic:
         if not self._is_plain_queue(node):
             return 0.0
         # The M/M/c/K queue, with c servers and room for K jobs, gives a lower bound. Its exponential service
-        # turns away more jobs than a standard distribution with less variance does.
+        # turns away more jobs than more regular service does, except in the cases below. Those count on no
+        # waiting room, for which the formula holds with any distribution of service.
         name = node.stations[0]
         job_class = self.routing.classes[node][0]
         station = self.model.stations[name]
         servers = int(max_in_service(station))
+        service = station.service_of(job_class)
+        balk_chances = station.balk_of(job_class) or (0.0,)  # by the number of jobs that an arrival finds
+        crowds_attract = any(later < earlier for earlier, later in pairwise(balk_chances))
         if may_renege(station, [job_class]):
             room: float = servers  # the worst case is that no job is willing to wait at all
-        elif not _has_standard_shape(station.service_of(job_class)):
-            # A service of either 0 or 2, say, has the variance of an exponential but turns away more jobs.
-            # So count on no waiting room. The formula then holds for any distribution of service.
+        elif not _is_at_least_as_regular_as_exponential(service):
             room = servers
+        elif crowds_attract and not is_exponential(service):
+            room = servers  # regular service keeps the queue short, and so makes more of these jobs balk
         else:
             room = min(station.capacity, servers + _LONGEST_QUEUE)
         offered_load, _ = self.capacity.servers_needed(name, self.arrivals[node])
-        balk_chances = station.balk_of(job_class) or (0.0,)  # by the number of jobs that an arrival finds
         occupancy = formulas.birth_death(offered_load, servers, room, balk_chances)
         return occupancy.served if occupancy else 0.0  # it is `None` if the queue is too large to solve
 
@@ -253,9 +257,16 @@ class Traffic:
         return varies_little and is_independent(service) and all(map(_is_poisson, self.sources_of[node]))
 
 
-def _has_standard_shape(duration: Duration) -> bool:
-    """Whether `duration` is a constant or a distribution such as a gamma, not a list of values or parts."""
-    return constant_of(duration) is not None or not (duration.of or duration.written_times)
+def _is_at_least_as_regular_as_exponential(service: Duration) -> bool:
+    """Whether a service that has lasted longer is no less likely to end soon.
+
+    The caller has checked that `service` has no more variance than an exponential, which gives a gamma or a
+    Weibull this property. Low variance alone is not enough. A service of either 0 or 2 can turn away more
+    jobs than an exponential, and so can a lognormal, whose rare long services fill the waiting room.
+    """
+    if constant_of(service) is not None:
+        return True
+    return service.dist in ("exponential", "erlang", "gamma", "weibull", "normal", "uniform", "triangular")
 
 
 def _is_poisson(source: Source) -> bool:

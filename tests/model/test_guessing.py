@@ -43,6 +43,8 @@ def refusal(text):
         ("service = exp(5)", "distribution", f"service = {EXP}"),
         ('service = "Exponential(mean=5)"', "distribution", f"service = {EXP}"),
         ("service = expovariate(0.2)", "distribution", 'service = { dist = "exponential", rate = 0.2 }'),
+        ("service = exp(rate=5 min)", "1 / the mean", 'service = { dist = "exponential", rate = 0.2 }'),
+        ("service = exp(rate=5/min)", "one unit", 'service = { dist = "exponential", rate = 5 }'),
         ("service = U(2,5)", "distribution", 'service = { dist = "uniform", low = 2, high = 5 }'),
         (
             "service = tria(1; 4; 2,5)",
@@ -105,7 +107,7 @@ def test_all_faulty_lines_are_shown_in_one_unit():
     assert "in minutes this is 480" in refusal("until = 8 h\n" + TOP + "service = 1")
 
 
-@pytest.mark.parametrize("typed", ["service 5", "servers = two"])
+@pytest.mark.parametrize("typed", ["service 5", "servers = two", "service = expovariate(0 min)"])
 def test_what_cannot_be_mended_keeps_the_parsers_message(typed):
     assert "line 5" in refusal(TOP + typed + "\n") and "; write" not in refusal(TOP + typed)
 

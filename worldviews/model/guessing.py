@@ -530,8 +530,15 @@ class _ValueGuesser:
             seconds = per.seconds / count if count else Fraction()
         else:
             seconds = sum((amount * unit.seconds for amount, unit in amounts), Fraction())
-        self._note_unit(model_unit.name, None if key == "rate" else seconds, from_clock=clock is not None)
-        return seconds / model_unit.seconds
+        if key != "rate":
+            self._note_unit(model_unit.name, seconds, from_clock=clock is not None)
+            return seconds / model_unit.seconds
+        # A time was given for a rate, so `rate = 5 min` is read as one every five minutes.
+        if not seconds:
+            return None
+        self._note_unit(model_unit.name, None, from_clock=clock is not None)
+        self.note("a rate is 1 / the mean time (if that is a count in each unit, write the count alone)")
+        return model_unit.seconds / seconds
 
     def _amounts(self, text: str, key: str) -> list[tuple[Fraction, _Unit]]:
         """Return each number in a time or a rate with its unit. The list is empty if `text` is neither."""

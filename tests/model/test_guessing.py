@@ -34,6 +34,8 @@ def refusal(text):
         ("service = 1,000,000 / 2,5", "thousands", "service = 400000"),
         ("service = 9 / 1,125", "decimal mark", "service = 8"),
         ("service = (100,200,300)", "square brackets", "service = [100, 200, 300]"),
+        ("service = (100,200)", "square brackets", "service = [100, 200]"),
+        ("service = [500, 1,000, 2,500]", "thousands", "service = [500, 1000, 2500]"),
         ("service = .5", "digit on each side", "service = 0.5"),
         ("service = 5.", "digit on each side", "service = 5"),
         ("service = 05", "begin with 0", "service = 5"),

@@ -204,21 +204,24 @@ class _Reader:
             self.guesser.note("a key and its value have one = between them")
         return keys
 
-    def value(self, key: str, closer: str, *, decimal_commas: bool = False) -> Any:
+    def value(self, key: str, closer: str, *, commas_in_numbers: bool = False) -> Any:
         """Read the value of `key`. `closer` is `}` within braces, `]` within a list, and else empty.
 
-        Within braces or a list, a comma ends a bare value, unless it is between digits and `decimal_commas`
-        is set. The comma is a decimal mark in `{ mean = 1,5 }` and in `[1,5; 2,5]`, but not in `[1,5]`.
+        Within braces or a list, a comma ends a bare value, unless it is between digits and
+        `commas_in_numbers` is set. The comma is part of a number in `{ mean = 1,5 }`, `[1,5; 2,5]` and
+        `[500, 1,000]`, but not in `[1,5]`.
         """
         self._consume(r"[ \t]*")
         if self._consume(r"\{"):
             return dict(self._items("}", lambda: self._pair(key)))
         if self._consume(r"\["):
-            has_semicolons = bool(re.match(r"[^\]]*;", self._ahead()))
-            return list(self._items("]", lambda: self.value(key, "]", decimal_commas=has_semicolons)))
+            inside = self._ahead().partition("]")[0]
+            has_thousands = bool(re.search(r"\d,0\d\d\b", inside))  # the 000 of 1,000 cannot be an item
+            in_numbers = ";" in inside or has_thousands
+            return list(self._items("]", lambda: self.value(key, "]", commas_in_numbers=in_numbers)))
         if (string := self._string(key)) is not None:
             return string
-        bare = _INVISIBLE.sub("", self._consume(_bare_pattern(closer, decimal_commas)) or "").strip()
+        bare = _INVISIBLE.sub("", self._consume(_bare_pattern(closer, commas_in_numbers)) or "").strip()
         if not bare:
             raise ValueError
         with suppress(ValueError):  # a value that is valid TOML needs no guess
@@ -231,7 +234,7 @@ class _Reader:
         # How a value is guessed depends on its key: that of `crew`, for example, is always text. But the keys
         # within these three tables are the user's names. In `to = { crew = 50% }`, "crew" is a station.
         holds_names = outer in ("to", "take", "give")
-        value = self.value("" if holds_names else keys[-1], "}", decimal_commas=True)
+        value = self.value("" if holds_names else keys[-1], "}", commas_in_numbers=True)
         for key in reversed(keys[1:]):  # `a.b = 1` means `a = { b = 1 }`
             value = {key: value}
         return keys[0], value
@@ -302,7 +305,7 @@ class _Reader:
         return found[0]
 
 
-def _bare_pattern(closer: str, decimal_commas: bool) -> str:
+def _bare_pattern(closer: str, commas_in_numbers: bool) -> str:
     """Return a regular expression for a bare value. The arguments are those of `_Reader.value`."""
     if not closer:  # The value runs up to a comment or the end of the line.
         slash_comment = r"[ \t]//"
@@ -312,7 +315,7 @@ def _bare_pattern(closer: str, decimal_commas: bool) -> str:
         r"[^,;\]}#\n(]",  # any character that cannot end an item
         r"\([^)\n]*\)",  # anything in parentheses, such as a call's arguments
     ]
-    if decimal_commas:
+    if commas_in_numbers:
         parts.append(r"(?<=[0-9]),(?=[0-9])")
     return f"({'|'.join(parts)})*"
 
@@ -497,8 +500,9 @@ class _ValueGuesser:
         if is_range_or_list or not has_only_arithmetic:
             return None
         expression = re.sub("[×x]", "*", text)
-        if re.search("[-+*/]", expression):  # without an operator, (100,200,300) is a list
-            expression = re.sub(r"[\d.,]+", lambda number: self._without_thousands(number[0]), expression)
+        if "," in expression and not re.search("[-+*/]", expression):
+            return None  # without an operator, (100,200) is a list
+        expression = re.sub(r"[\d.,]+", lambda number: self._without_thousands(number[0]), expression)
         expression = expression.replace(",", ".")
         try:
             result = _evaluate(ast.parse(expression, mode="eval").body)

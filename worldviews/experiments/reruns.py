@@ -143,7 +143,8 @@ def warn_unless_repeatable(
 def _warn_of_late_figures(simulation: Simulation, figures: Figures) -> None:
     """Warn of figures that the program creates only during a run.
 
-    An experiment leaves such figures out, since it lists its figures before the first run.
+    A program's function normally builds the simulation and returns, and the run begins only then. An
+    experiment lists its figures at that point, so it leaves out any that the run creates later.
     """
     known = flatten(simulation.new_kernel().summary_without_running(simulation.model))
     late = [path for path in figures if path not in known]

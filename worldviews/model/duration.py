@@ -189,7 +189,10 @@ class Duration(Table):
 
     @property
     def ends(self) -> bool:
-        """Whether the values can get used up, because this duration or any part within it `runs_out`."""
+        """Whether the values can get used up, because this duration or any part within it `runs_out`.
+
+        A mixture with a sequence among its parts thus `ends`, although only the sequence `runs_out`.
+        """
         return self.runs_out or any(part.ends for part in self.drawn_parts)
 
     @property
@@ -227,5 +230,6 @@ def finite_duration(value: Any) -> Duration:
     """Like `as_duration`, but refuse the constant `inf`."""
     duration = as_duration(value)
     if duration.never:
-        raise bad_value(math.inf, "must be finite; only a whole patience, due or uptime may be inf")
+        problem = "must be finite; only patience, due and uptime may be inf, and not within a sum or mixture"
+        raise bad_value(math.inf, problem)
     return duration

@@ -81,6 +81,7 @@ def _used_keys_of_table(table: Table, path: KeyPath) -> Iterator[UsedKey]:
             if isinstance(value, Duration) and not key.time:
                 # A `Duration` is a constant or a distribution, whose keys, such as `mean`, are declared to be
                 # times. But an arrival profile's `scale` uses one for a random factor, which is no time.
+                # So its numbers also have no say in the tick, the unit in which kernels count time.
                 yield inner._replace(key=replace(inner.key, time=False, sets_tick=False))
             else:
                 yield inner

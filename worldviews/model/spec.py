@@ -155,9 +155,12 @@ class Model(Table):
     ] = None
     # The time before which no statistics are gathered.
     warmup: Annotated[float, Key(fields.non_negative, time=True)] = 0.0
-    # The next five keys ask for more statistics. `within` lists waits, and gives the share of jobs that start
-    # within each. `include_reneged` adds the waits of the jobs that gave up. `every` cuts the run into
-    # periods of that length, and gives figures for each.
+    # The next five keys ask for more statistics:
+    # - `within` lists waits, and gives the share of jobs that start within each;
+    # - `percentiles` gives those percentiles of the waits and times, such as the 90th;
+    # - `include_reneged` adds the waits of the jobs that gave up;
+    # - `waits_by_source` gives each station's waits separately for the jobs of each source;
+    # - `every` cuts the run into periods of that length, and gives figures for each.
     within: Annotated[tuple[float, ...], Key(_number_or_list(fields.non_negative), time=True)] = ()
     percentiles: Annotated[
         tuple[float, ...], Key(_number_or_list(_percent)), AfterValidator(_refuse_fractions)

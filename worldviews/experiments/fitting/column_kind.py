@@ -236,5 +236,6 @@ def _is_even_from_zero(values: Sequence[float]) -> bool:
 def _thins_out_at_the_top(values: Sequence[float]) -> bool:
     """Whether the greatest values lie far apart, as in the tail of a distribution of durations."""
     gaps = np.diff(np.sort(values))
-    top_tenth = gaps[-max(len(gaps) // 10, 3) :]
+    top_tenth = gaps[-max(len(gaps) // 10, 3) :]  # at least three, since one or two are often long by chance
+    # For steady arrivals these gaps have the same mean as the rest. Twice that mean leaves room for chance.
     return bool(top_tenth.mean() > 2 * gaps.mean())

@@ -33,12 +33,14 @@ from worldviews.support.tables import Block, Grid, format_count
 
 _MOST_LISTED = 12  # rows in the table of hours
 _FEW_A_DAY = 10  # with fewer arrivals a day than this, the inferred hours are in doubt
-# If the days have different hours, each day's hours rest on its own arrivals, so it needs this many.
+# This takes the place of `_FEW_A_DAY` if the days have different hours. It is higher because the days cannot
+# then be pooled, so each day's start and end are inferred from that day's arrivals alone.
 _FEW_FOR_OWN_HOURS = 40
 _WARNING_LEVEL = 0.05  # the significance level at which a silence is too long for chance
 _SILENT_SHARE = 0.03  # such silences get a warning if they take this share of the time
-# A night is clearly a closure if it is over this many times the sum of the three gaps next to it. At a steady
-# rate of arrivals, the chance of so long a gap is (1 / (1 + 9))³, or one in a thousand.
+# A night is clearly a closure if it is over this many times the sum of the three gaps before it, and also of
+# the three after it. At a steady rate, a gap is so long beside three others with a chance of (1 / (1 + 9))³,
+# or one in a thousand.
 _CLEAR_NIGHT_RATIO = 9
 # Dates can be written as counts of days, seconds or milliseconds. For each such format, these are the counts
 # for about the years 1990 and 2060.

@@ -167,20 +167,20 @@ def _usual_hours(minutes: Floats, resolution: float) -> list[Span]:
     unlikely = unlikely_gaps(gaps, resolution, SIGNIFICANCE, circular=True)
     silences = [index for index in unlikely if gaps[index] >= SHORTEST_BREAK]
     night = _night(minutes, distinct, gaps, silences, resolution)
-    # No span will reach beyond `limits`, which run from the middle of one night to the middle of the next.
+    # No span will reach beyond `bounds`, which run from the middle of one night to the middle of the next.
     if night is None:
-        limits = Span(0, DAY)
+        bounds = Span(0, DAY)
     else:
         # The day begins after the night. If it begins at 22:00, then 3:00 is counted as 27:00.
         first_time = distinct[(night + 1) % len(distinct)]
         arrivals = np.sort(np.where(arrivals < first_time, arrivals + DAY, arrivals))
         distinct = np.where(distinct < first_time, distinct + DAY, distinct)
         half_night = gaps[night] / 2
-        limits = Span(first_time - half_night, arrivals[-1] + half_night)
+        bounds = Span(first_time - half_night, arrivals[-1] + half_night)
     # Cut the arrivals into groups at the silences, and put a span round each group.
     cuts = np.searchsorted(arrivals, np.sort(distinct[silences]), side="right")
     groups = np.split(arrivals, cuts[cuts < len(arrivals)])
-    spans = _spans_around(groups, limits, resolution, float(np.median(gaps)))
+    spans = _spans_around(groups, bounds, resolution, float(np.median(gaps)))
     if night is None:  # the log runs on through midnight
         spans[0] = Span(0, spans[0].end)
         spans[-1] = Span(spans[-1].start, DAY)
@@ -234,6 +234,10 @@ class _SilenceJudge:
     A silence has two surprises, and both must be high. The surprise *by the other days* is high if they have
     many arrivals at that time of day, which rules out an hour that is always quiet. The day's *own* surprise
     is the silence's length in that day's nearby mean gaps, which rules out a day that is quiet throughout.
+
+    There are two exceptions. If the log has no fixed hours (`days_differ`), a slight surprise is enough at
+    either end of a day, and a break is judged by the day's own surprise alone. And a break whose own surprise
+    is overwhelming needs only a slight one by the other days.
     """
 
     def __init__(self, by_day: dict[int, Floats], usual: list[Span], resolution: float):
@@ -333,26 +337,27 @@ def _mean_gap_at_end(times: Floats, default: float) -> float:
     return _mean_gap_at_start(-times[::-1], default)
 
 
-def _spans_around(groups: list[Floats], limits: Span, resolution: float, usual_gap: float) -> list[Span]:
+def _spans_around(groups: list[Floats], bounds: Span, resolution: float, usual_gap: float) -> list[Span]:
     """Return a span round each group of arrival times, reaching out to a round time at either end.
 
-    No span goes beyond `limits`, or more than half-way to the next group. `usual_gap` stands in for the mean
+    No span goes beyond `bounds`, or more than half-way to the next group. `usual_gap` stands in for the mean
     gap of a group that has only one time.
     """
     middles = [(before[-1] + after[0]) / 2 for before, after in pairwise(groups)]
-    limits_of_groups = pairwise([limits.start, *middles, limits.end])
+    bounds_of_groups = pairwise([bounds.start, *middles, bounds.end])
     spans = []
-    for group, (earliest, latest) in zip(groups, limits_of_groups, strict=True):
+    for group, (earliest, latest) in zip(groups, bounds_of_groups, strict=True):
         start = _round_time_before(group[0], _mean_gap_at_start(group, usual_gap))
-        end = _round_time_after(_end_of_reading(group[-1], resolution), _mean_gap_at_end(group, usual_gap))
-        # Make the span at least one step of the clock long, as far as its limits allow.
+        watched_until = _surely_watched_until(group[-1], resolution)
+        end = _round_time_after(watched_until, _mean_gap_at_end(group, usual_gap))
+        # Make the span at least one step of the clock long, as far as its bounds allow.
         start = min(start, latest - resolution)
         end = max(end, start + resolution)
         spans.append(Span(float(max(start, earliest)), float(min(end, latest))))
     return spans
 
 
-def _end_of_reading(time: float, resolution: float) -> float:
+def _surely_watched_until(time: float, resolution: float) -> float:
     """Return the time until which somebody must have watched, if the last arrival is logged at `time`."""
     if resolution < 1:
         return time  # a step of less than a minute is too small to matter

@@ -169,3 +169,9 @@ def test_a_typed_subtotal_sums_only_the_rows_below_a_formula(log, written):
     tuesday = [["Cy", 4], ["Di", 1], ["Total", 5]]
     path = written(["who", "s"], *monday, *tuesday, ["Ed", 3], ["Flo", 7])
     assert log.durations(path, column="s", totals="skip") == (2, 4, 4, 1, 3, 7)
+
+
+def test_a_labelled_row_goes_with_the_formula_above_it(log, written):
+    monday = [["Ann", 2], ["Bob", 4], ["Monday", ("=SUM(B2:B3)", 6)], ["Mean", 3]]
+    path = written(["who", "s"], *monday, ["Cy", 4], ["Di", 1], ["Ed", 9])
+    assert log.durations(path, column="s", totals="skip") == (2, 4, 4, 1, 9)

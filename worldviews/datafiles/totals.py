@@ -583,6 +583,7 @@ class _Search:
         self._read_columns = [index for index in figure_columns if index in column.indices]
         not_read = [index for index in figure_columns if index not in column.indices]
         self._other_columns = not_read[:_MOST_OTHER_COLUMNS]
+        self._formulas = self._formula_totals()
         self.totals: dict[int, str] = {}
         self._apply_rules()
 
@@ -611,7 +612,7 @@ class _Search:
     def _apply_rules(self) -> None:
         """Apply the rules in turn. Each leaves the totals that are known by then out of its sums."""
         # Rule 1: in a workbook, a formula such as SUM(B2:B9) is a total.
-        self._add_totals(self._formula_totals())
+        self._add_totals(self._formulas)
 
         # Rule 2: a row with a sign is a total if it is the sum or the mean of other rows.
         # The footer must be kept out of those sums, but it cannot be known for sure until this rule has shown
@@ -678,8 +679,9 @@ class _Search:
         if len(trusted) < len(confirmed):
             # The rows that are not trusted are observations after all, which changes the sums.
             confirmed = self._confirm_signs(trusted, footer, from_bottom)
-        # The "sum" of a single row is just a repeated value. It counts only if there is a longer sum too.
-        if all(confirmation.strength < 2 for confirmation in confirmed.values()):
+        # The "sum" of a single row is just a repeated value. It counts only beside a surer total.
+        all_are_weak = all(confirmation.strength < 2 for confirmation in confirmed.values())
+        if all_are_weak and not self._formulas:
             return {}
         return {position: confirmation.reason for position, confirmation in confirmed.items()}
 
@@ -696,7 +698,8 @@ class _Search:
             if position in signs:
                 sums.add_pending()
                 sign = signs[position]
-                follows_total = not from_bottom and position - 1 in confirmed
+                above = position - 1
+                follows_total = not from_bottom and (above in confirmed or above in self._formulas)
                 if confirmation := self._as_sum_or_mean(position, sign, sums):
                     confirmed[position] = confirmation
                 elif sign.is_label and follows_total:  # such as a row "Max" below each group's "Sum"

@@ -195,3 +195,18 @@ def test_from_a_model_file(tmp_path, cli):
     assert 'x.csv": row 3, column "gap": "soon" is not a number' in err
     (tmp_path / "data" / "x.csv").unlink()
     assert "it was looked for at" in cli("run", path)[2]
+
+
+@pytest.mark.parametrize(
+    ("encoding", "bad_bytes"),
+    [("utf-16", b"\x3d\xd8"), ("utf-16-be", b"\xd8\x3d"), ("utf-32", b"\0\0\0\x7f")],
+)
+def test_undecodable_bytes_are_reported_in_their_own_row(log, encoding, bad_bytes):
+    log.path.write_bytes("s\n4\n5\n".encode(encoding) + bad_bytes + b"1234")
+    with pytest.raises(ModelError, match="row 4 is not utf-"):
+        log.durations(log.path)
+
+
+def test_a_long_list_of_columns_shows_that_it_was_cut(log):
+    with pytest.raises(ModelError, match=r'"k", "l", \.\.\.$'):
+        log.durations("a,b,c,d,e,f,g,h,i,j,k,l,m / 1,2,3,4,5,6,7,8,9,10,11,12,13")

@@ -5,6 +5,7 @@ records. Neither knows the delimiter at first. So each calls `DelimitedText.samp
 on the top of the file, and then `DelimitedText.rows` to read all of it.
 """
 
+import codecs
 import csv
 import io
 import itertools
@@ -24,12 +25,27 @@ WIDE_SPACE = "  "
 _WIDE_SPACE_STAND_IN = "\x1e"
 _DOS_END_OF_FILE = "\x1a"
 _BYTE_ORDER_MARK = "\ufeff"
-# The error handler "surrogateescape" turns a byte XX that it cannot decode into the character U+DCXX.
-# This pattern finds those, and NULs, which also betray a wrong encoding.
-_UNDECODED = re.compile("[\udc80-\udcff\x00]")
+_ERROR_HANDLER = "worldviews.mark-undecoded"  # the name under which `codecs` knows `_mark_undecoded`
+# This pattern finds the marks that `_mark_undecoded` leaves, and NULs, which also betray a wrong encoding.
+_UNDECODED = re.compile("[\udc00-\udcff\x00]")
 # These limits, in characters, keep a file without line ends from filling the memory.
 _LONGEST_DATA_LINE = 1 << 24
 _LONGEST_TRACE_LINE = 1 << 16
+
+
+def _mark_undecoded(error: UnicodeError) -> tuple[str, int]:
+    """Return the character U+DCXX for each byte XX that cannot be decoded, and where to resume decoding.
+
+    Python decodes many lines ahead, so an exception would not show which line is bad, but a mark does.
+    Python's own "surrogateescape" will not do: it cannot mark bytes below 128, as UTF-16 and UTF-32 need.
+    """
+    if not isinstance(error, UnicodeDecodeError):
+        raise error
+    undecoded = error.object[error.start : error.end]
+    return "".join(chr(0xDC00 + byte) for byte in undecoded), error.end
+
+
+codecs.register_error(_ERROR_HANDLER, _mark_undecoded)
 
 
 class WrongEncoding(ModelError):
@@ -47,7 +63,7 @@ class DelimitedText:
     def __init__(self, raw: IO[bytes], encoding: str, *, strict: bool = True, trace: bool = False):
         self._is_trace = trace
         self._row_word = "line" if trace else "row"
-        self._lines = self._read_lines(io.TextIOWrapper(raw, encoding, "surrogateescape"), strict)
+        self._lines = self._read_lines(io.TextIOWrapper(raw, encoding, _ERROR_HANDLER), strict)
 
     def sample(self, delimiter: str, count: int) -> list[Row]:
         """Return the first `count` rows as `delimiter` would split them, with their cells trimmed.
@@ -66,7 +82,8 @@ class DelimitedText:
         for number in itertools.count(1):
             try:
                 line = file.readline(longest)
-            except UnicodeError:  # "surrogateescape" cannot stand in for every bad byte of UTF-16
+            except UnicodeError:
+                # The codec has rejected the whole file, as "utf-16" does if there is no byte order mark.
                 raise self._wrong_encoding_error(number, file.encoding) from None
             if not line:
                 return

@@ -44,6 +44,7 @@ _LOOKS_LIKE_BAD_VALUE = re.compile(
     re.I,
 )
 _LONGEST_VALUE = 80  # characters; a longer cell is prose
+_MOST_NAMES_LISTED = 12  # in a message that asks the user to choose a column
 
 
 class NoSuchColumn(DataFileError):
@@ -319,7 +320,10 @@ def _check_single_column(rows: list[Row], header: Row | None, options: Options) 
     names = []
     if header is not None:
         names = [str(header.cell(index)) for index in filled if header.cell(index) != ""]
-    choices = f"one of {', '.join(map(quote_value, names[:12]))}" if names else "a number counted from 1"
+    listed = ", ".join(map(quote_value, names[:_MOST_NAMES_LISTED]))
+    if len(names) > _MOST_NAMES_LISTED:
+        listed += ", ..."
+    choices = f"one of {listed}" if names else "a number counted from 1"
     problem = f"has {len(filled)} columns; set column to {choices}"
     # A single column of numbers such as "1 250" may have been split at its spaces.
     if all(is_number(" ".join(map(str, row.cells))) for row in rows):

@@ -2,8 +2,9 @@
 
 `parse_number` reads one cell with a given mark. `read_numbers` reads a whole column, and works out its mark.
 The other mark may separate thousands, so 1,500 can be one and a half, or fifteen hundred. One mark must
-therefore fit every cell of a column. If both fit and give different numbers, the rest of the file decides,
-and if it cannot, the user is asked to set the option `decimal`.
+therefore fit every cell of a column. If both fit and give different numbers, 1,500 is read as one and a half
+only if the file's first rows or its delimiter suggest decimal commas. It is never read as fifteen hundred on
+such a guess: the user is asked to set the option `decimal`.
 
 A cell is text, or a value from a workbook. A `position` counts a column's rows from 0.
 """
@@ -24,8 +25,14 @@ _MARK_NAMES = {".": "point", ",": "comma"}
 _OTHER_MARK = {".": ",", ",": "."}
 # East Asian text has full-width forms of the ASCII characters, which stand in the same order in Unicode.
 _FULL_WIDTH_TO_ASCII = {0xFF00 + offset: 0x20 + offset for offset in range(1, 95)}
-# Typeset numbers also have three special kinds of space, a curly apostrophe and a true minus sign.
-_TO_ASCII = _FULL_WIDTH_TO_ASCII | str.maketrans("\xa0\u202f\u2009’−", "   '-")
+_TYPESET_TO_ASCII = {
+    "\N{NO-BREAK SPACE}": " ",
+    "\N{NARROW NO-BREAK SPACE}": " ",
+    "\N{THIN SPACE}": " ",
+    "\N{RIGHT SINGLE QUOTATION MARK}": "'",
+    "\N{MINUS SIGN}": "-",
+}
+_TO_ASCII = _FULL_WIDTH_TO_ASCII | str.maketrans(_TYPESET_TO_ASCII)
 
 
 def _number_pattern(mark: str) -> re.Pattern[str]:

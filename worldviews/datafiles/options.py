@@ -70,9 +70,14 @@ class Options:
 
     # How to read dates and times.
     unit: timedelta | None = None  # the length of the model's unit of time
-    clock: str | None = None  # the format of a time, such as "hhmm", or "number" if the cells are no times
+    clock: str | None = None
+    """The format of a time, such as "hhmm". The value "number" says that 0830 is just the number 830."""
     rollover: str | None = None  # why a time may be earlier than the time above it, such as "midnight"
-    dates: str | None = None  # one of `DATE_ORDERS` or, for dates that are numbers, a kind such as "unix"
+    dates: str | None = None
+    """One of `DATE_ORDERS`, or else what a date that is written as a number counts.
+
+    "serial" counts days, as spreadsheets do. "unix" and "unix-ms" count seconds and milliseconds since 1970.
+    """
     timezone: str | None = None
 
     # These are only for arrival times.

@@ -34,8 +34,13 @@ SWAPPED_COLUMNS_ADVICE = "list the columns as [start, end], or correct it"
 _PERIODS = {"midnight": DAY, "12-hour": DAY // 2}
 # A rollover is likely only if, once it is unwound, the two rows are at most this far apart.
 _LONGEST_LIKELY_GAP = {"midnight": 6 * HOUR, "12-hour": 3 * HOUR}
-# How a message describes each kind, for times without dates and for times with them. Without dates, a log
-# that skips from 5:00 PM to 8:00 AM would be read as going on at 8:00 PM, hence the mention of nights.
+# A message suggests "12-hour" rather than "midnight" only for a step back of at least this length. A step
+# from 11:00 back to 4:00 suggests an afternoon, whereas one from 9:30 to 8:00 suggests a new day.
+_SHORTEST_STEP_INTO_AFTERNOON = 6 * HOUR
+# On a 12-hour clock, a date's first time is taken for AM if it is no earlier than this. 3:00 may well be PM.
+_EARLIEST_SURE_MORNING = 6 * HOUR
+# How a message describes each kind, for times without dates and for times with them. Without dates, "12-hour"
+# is right only for a log that never skips a night: after 5:00 PM, it would read the next day's 8:00 as PM.
 _WORDING = {"midnight": "midnight has passed", "12-hour": "this is a 12-hour clock that never skips a night"}
 _WORDING_WITH_DATES = {"midnight": "the date is that of a night shift", "12-hour": "this is a 12-hour clock"}
 
@@ -192,8 +197,7 @@ def _unexplained_step_error(column: Column, times: Sequence[int], position: int)
     """Return the error for the step back at `position`. It suggests the more plausible kind of rollover."""
     all_fit_12_hours = _fits_12_hour_clock(min(times)) and _fits_12_hour_clock(max(times))
     may_be_12_hour = all_fit_12_hours and not has_am_or_pm(column[0])
-    # A step from 11:00 back to 4:00 suggests an afternoon. One from 9:30 to 8:00 suggests a new day.
-    is_long_step = times[position - 1] - times[position] >= 6 * HOUR
+    is_long_step = times[position - 1] - times[position] >= _SHORTEST_STEP_INTO_AFTERNOON
     kind = "12-hour" if may_be_12_hour and is_long_step else "midnight"
     otherwise = 'set rollover = "none"' if column.options.sort else "correct it"
     advice = f'if {_WORDING[kind]}, set rollover = "{kind}"; if not, {otherwise}'
@@ -216,9 +220,8 @@ def unwind_dated_times(column: Column, times: Sequence[int]) -> Sequence[int]:
     unwound = array("q")
     for _, group in groupby(times, key=lambda time: time // DAY):
         times_of_one_date = list(group)
-        # On a 12-hour clock, a date's first time is taken for AM. But a first time of 3:00 could well be PM.
-        begins_before_six = times_of_one_date[0] % DAY < 6 * HOUR
-        if options.rollover == "12-hour" and begins_before_six:
+        may_begin_in_afternoon = times_of_one_date[0] % DAY < _EARLIEST_SURE_MORNING
+        if options.rollover == "12-hour" and may_begin_in_afternoon:
             position = len(unwound)
             raise column.error(position, "opens its day, and may be early or in the afternoon; add AM or PM")
         unwound.extend(_unwind(times_of_one_date, _PERIODS[options.rollover], may_be_disordered=options.sort))

@@ -122,3 +122,15 @@ def test_the_state_from_a_thinned_history_is_that_of_a_whole_replay(monkeypatch)
         replayed.apply([])
         thinned.apply([])
         assert [thinned.get(entity) for entity in touched] == [replayed.get(entity) for entity in touched]
+
+
+def test_a_long_list_of_tied_steps_shows_that_it_was_cut():
+    def swap_first_two_jobs(records):
+        return [r._replace(job=3 - r.job) if r.job in (1, 2) else r for r in records]
+
+    twenty_at_once = Model(
+        sources={"s": {"times": [1] * 20, "to": "a"}}, stations={"a": {"service": list(range(1, 21))}}
+    )
+    verdict = worldviews.compare(twenty_at_once, [replaying(swap_first_two_jobs)])
+    [line] = [line for line in str(verdict).splitlines() if line.startswith("Steps tied there")]
+    assert line.endswith("; and 4 more.")  # 16 of the 20 arrivals are named

@@ -549,7 +549,10 @@ def explanation_tables(pair: Pair) -> list[Block]:
     what = "part" if parted else "take different orders to the same state"
     blocks: list[Block] = [f"{pair.first} and {pair.second} {what} at time {format_exact(explanation.time)}."]
     if len(explanation.tied) > 1:
-        blocks.append("Steps tied there: " + "; ".join(map(describe, explanation.tied[:_MOST_ROWS])) + ".")
+        steps = [describe(step) for step in explanation.tied[:_MOST_ROWS]]
+        if len(explanation.tied) > _MOST_ROWS:
+            steps.append(f"and {len(explanation.tied) - _MOST_ROWS:,} more")
+        blocks.append(f"Steps tied there: {'; '.join(steps)}.")
     columns = [map(describe, explanation.orders[name]) for name in names]
     orders = list(zip_longest(*columns, fillvalue=""))
     blocks += _truncated(_text_table("The order that each took", names, orders), _MOST_ROWS)

@@ -257,3 +257,16 @@ def test_replications_show_a_program_s_only_statistic_under_sources():
     printed = str(worldviews.replicate(wells, 2))
     assert "sources.north" in printed
     assert "12.5" in printed
+
+
+def test_replications_keep_the_figures_that_a_program_names_as_a_model_file_would():
+    @program("event")
+    def wells(engine, streams, log):
+        system = {"mean_time": lambda: 3, "end": lambda: 77}
+        return {"system": system, "sources": {"north": {"depth": lambda: 12.5}}}
+
+    printed = str(worldviews.replicate(wells, 2))
+    assert "sources.north" in printed
+    assert "12.5" in printed
+    assert "77" in printed
+    assert "Always 0: end." in printed  # this is the run's own end, and not the program's `system.end`

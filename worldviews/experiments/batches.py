@@ -136,7 +136,7 @@ class BatchMeans(Estimated):
                 "Neighbouring batches are correlated, so the intervals are too narrow. "
                 "Run longer, take fewer batches, or lengthen the warm-up."
             )
-        blocks += estimate_tables(self._estimates, self.count)
+        blocks += estimate_tables(self._estimates, self.count, is_of_model=True)
         if self.periods:
             blocks += self.periods.tables()
         return blocks

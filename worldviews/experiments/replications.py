@@ -23,6 +23,7 @@ from worldviews.experiments.tasks import (
     run_replications,
 )
 from worldviews.kernels import KernelSpec
+from worldviews.model import Model
 from worldviews.programs import AnyModel
 from worldviews.runner import Runnable, Simulation, prepare_runnable
 from worldviews.stats.display import RENEGED_INCLUDED, service_level_notes
@@ -133,7 +134,8 @@ class Replications(Estimated):
         if include_reneged:
             blocks.append(RENEGED_INCLUDED)
         blocks += service_level_notes(self._values, include_reneged)
-        blocks += [*map(str, self._targets), *estimate_tables(self._estimates, self.count)]
+        blocks += map(str, self._targets)
+        blocks += estimate_tables(self._estimates, self.count, is_of_model=isinstance(self.model, Model))
         return blocks + (self.periods.tables() if self.periods else [])
 
     def _how_the_runs_went(self) -> list[str]:

@@ -180,9 +180,12 @@ def percent(share: float) -> str:
     return f"{100 * share:g}%"
 
 
-def estimate_tables(estimates: Mapping[str, Estimate], count: int) -> list[Block]:
-    """Return a table for each place, given `estimates` by path from `count` replications or batches."""
-    is_of_model = "system.mean_time" in estimates  # a hand-written program names its own statistics
+def estimate_tables(estimates: Mapping[str, Estimate], count: int, *, is_of_model: bool) -> list[Block]:
+    """Return a table for each place, given `estimates` by path from `count` replications or batches.
+
+    `is_of_model` is false for a hand-written program. A program names its own statistics, so places such as
+    `system` and `sources` have no special meaning for it.
+    """
     places: dict[str, dict[str, Estimate]] = {}
     for path, value in estimates.items():
         place, name = split_path(path)

@@ -63,7 +63,7 @@ def model_statistics(model: Model, verdict: Verdict, replications: Replications 
         if replications:
             means = {path: estimate.mean for path, estimate in values.items()}
             half_widths = {path: estimate.half_width for path, estimate in values.items()}
-            simulated = estimate_tables(values, replications.count)
+            simulated = estimate_tables(values, replications.count, is_of_model=True)
             compared_with_theory = beside_tables(known_theory, means, half_widths)
         else:
             simulated = statistics_tables(stats)
@@ -80,7 +80,7 @@ def program_statistics(verdict: Verdict, replications: Replications | None) -> d
     """Return the template's variables for the statistics of programs, which are models written in Python."""
     tables: list[Block] = []
     if replications:
-        tables = estimate_tables(replications.estimates, replications.count)
+        tables = estimate_tables(replications.estimates, replications.count, is_of_model=False)
     elif verdict.stats:
         _heading, *tables = statistics_tables(verdict.stats)  # The page has its own heading.
     return _about_the_sample(verdict, replications) | {

@@ -13,8 +13,10 @@ from worldviews.errors import spelling_hint
 from worldviews.trace.records import CHUNK, Names, Records
 
 # Servers and jobs are numbered from 1, and their numbers must lie below these bounds.
-SERVER_BOUND = 1 << 31
-JOB_BOUND = 1 << 37
+SERVER_BOUND = 1 << 31  # `Records` stores a server's number as a signed 32-bit integer
+JOB_BOUND = 1 << 37  # this is the first power of two above 10**11, the most jobs that a source may make
+
+_NO_SOURCE = -1  # `Records` has this in place of a source's index, in a record that is about no job
 
 Sink = Callable[[Records], None]
 
@@ -33,7 +35,11 @@ class Recorder:
         self.most = math.inf
         """The harness may lower this to stop a runaway kernel. Writing more records raises `TooLong`."""
         self._on_engine: Callable[[object], object] | None = None
-        """The harness sets this to count the work of a kernel's engine. Our kernels call it with theirs."""
+        """If this is set, a world-view kernel calls it just before its run, and passes its *engine*.
+
+        The engine is the object that keeps the clock and picks the next step. `compare --cost` sets this hook
+        in order to count the engine's work. The hook is on the recorder because every kernel is handed one.
+        """
         self._sink = sink
         # `Records` stores each name as its index in `names`.
         self._events = {name: index for index, name in enumerate(names.events)}
@@ -66,7 +72,7 @@ class Recorder:
                 _index_of("event", event, self._events),
                 _index_of("station", station, self._stations),
                 _checked_number("server", server, SERVER_BOUND),
-                -1 if source is None else _index_of("source", source, self._sources),
+                _NO_SOURCE if source is None else _index_of("source", source, self._sources),
                 _checked_number("job", job, JOB_BOUND),
             )
         )
@@ -117,5 +123,5 @@ def _checked_number(kind: str, number: int | None, bound: int) -> int:
     if number is None:
         return 0
     if not 0 < operator.index(number) < bound:  # `operator.index` refuses a float
-        raise ValueError(f"a record has {kind} {number}; {kind}s are numbered from 1")
+        raise ValueError(f"a record has {kind} {number}; {kind}s are numbered from 1 to {bound - 1:,}")
     return number

@@ -3,6 +3,9 @@
 Begin with `machine_code`. A cache file holds a checksum followed by object code. The checksum covers a
 *fingerprint* of everything that the code was made from, so a file that is out of date is compiled anew.
 
+A function can be compiled in two versions, each with its own file. The *plain* version is quicker than the
+full one, because it leaves out the code for rarely used features.
+
 numba has a cache too, but that one needs numba imported, which takes longer than most compiled runs, and it
 overlooks a change in any file but the function's own. Our files need only llvmlite, the binding to LLVM.
 """
@@ -157,7 +160,7 @@ def _this_machine() -> tuple[Any, str]:
     with suppress(RuntimeError):  # not every platform can list them
         features = llvm.get_host_cpu_features().flatten()
     target = llvm.Target.from_triple(triple)
-    family = target.name[:3]
+    family = target.name[:3]  # this is "x86" for both "x86" and "x86-64", and "ppc" for "ppc64le"
     # The relocation model says how code refers to addresses. These are the choices that numba makes.
     relocation = {"x86": "static", "ppc": "pic"}.get(family, "default")
     machine = target.create_target_machine(
@@ -211,7 +214,7 @@ def _fingerprint(functions: list[FunctionType], struct: type) -> bytes:
 
 
 def _definition(function: FunctionType, functions: list[FunctionType]) -> tuple[Any, ...]:
-    """The bytecode, annotations and hints of `function`, with the constants and `functions` that it uses."""
+    """The bytecode, annotations and marks of `function`, with the constants and `functions` that it uses."""
     used: dict[str, Any] = {}
     for name, value in _globals_used_by(function).items():
         if value in functions:
@@ -219,8 +222,8 @@ def _definition(function: FunctionType, functions: list[FunctionType]) -> tuple[
         elif isinstance(value, int | float | tuple | None):
             used[name] = value
     code = function.__code__
-    hints = vars(function)  # decorators such as `cold` leave hints for the optimiser in attributes
-    return code.co_code, code.co_consts, code.co_names, function.__annotations__, hints, used
+    marks = vars(function)  # decorators such as `cold` mark a function by setting an attribute
+    return code.co_code, code.co_consts, code.co_names, function.__annotations__, marks, used
 
 
 def _layouts(struct: type) -> list[Any]:

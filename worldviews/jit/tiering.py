@@ -103,7 +103,7 @@ def _interpret(entry: Callable[[Any], int], root: Struct, buffers: Mapping[str, 
     struct_tables = []
     for name, buffer in buffers.items():
         row_kind = FIELD_KINDS[type(root)][name].of  # the field is declared as an array `of` this kind
-        rows_are_structs = row_kind.form == "inline"
+        rows_are_structs = row_kind.form == "inline"  # "inline" is the form of a struct that is held in place
         if rows_are_structs:
             struct_tables.append(_StructTable(struct_class=row_kind.of, buffer=buffer))
             setattr(root_stand_in, name, struct_tables[-1])
@@ -146,7 +146,8 @@ class _Layout:
     def __init__(self, struct_class: type):
         kinds = FIELD_KINDS[struct_class]
         self.numbers = [name for name, kind in kinds.items() if kind.form == "number"]
-        # An *inline* array or struct lies within this struct. Only an inline array has a declared `length`.
+        # An array or another struct may lie within this struct. Such an array has the form "array", and is
+        # known by its declared `length`. Only such a struct has the form "inline".
         self.inline_arrays = [name for name, kind in kinds.items() if kind.length]
         self.inline_structs = [name for name, kind in kinds.items() if kind.form == "inline"]
         self.stand_in_class = type(struct_class.__name__, (), {"__slots__": tuple(kinds)})

@@ -45,6 +45,7 @@ _WORK_COUNT = re.compile(rb"^work_count (\w+) (\d+)\r?$", re.MULTILINE)
 _READ_BYTES = 65536
 _POLL_SECONDS = 0.05  # how often the silence of a program is checked
 _EXIT_SECONDS = 0.5  # After bad output, a program has this long to exit and say why.
+_THREAD_SECONDS = 0.5  # Once a program has ended, each thread that watched it has this long to finish.
 
 
 class CommandFailed(ModelError):
@@ -195,8 +196,8 @@ class _Program(io.RawIOBase):
         self._kill()
         self._process.wait()
         self._process.stdout.close()
-        self._timer.join(_EXIT_SECONDS)
-        self._error_reader.join(_EXIT_SECONDS)
+        self._timer.join(_THREAD_SECONDS)
+        self._error_reader.join(_THREAD_SECONDS)
 
     def _time_silence(self) -> None:
         """Add up the silence until the program exits or times out. The thread `_timer` runs this."""
@@ -227,12 +228,12 @@ class _Program(io.RawIOBase):
             raise Unsupported(*lines[-1:])  # The last line of its standard error, if any, gives the reason.
         if self._timed_out:
             problem = f"ran long: it wrote nothing for {self._timeout:g} seconds"
-            raise CommandTimedOut(_with_errors(problem, lines), _KEY_PATH)
+            raise CommandTimedOut(_with_standard_error(problem, lines), _KEY_PATH)
         # A program that crashes often leaves bad output too. The exit status is the cause, so report that.
         if status:
-            raise CommandFailed(_with_errors(_status_in_words(status), lines), _KEY_PATH)
+            raise CommandFailed(_with_standard_error(_status_in_words(status), lines), _KEY_PATH)
         if output_problem:
-            raise CommandFailed(_with_errors(output_problem, lines), _KEY_PATH)
+            raise CommandFailed(_with_standard_error(output_problem, lines), _KEY_PATH)
 
 
 def _status_in_words(status: int) -> str:
@@ -243,7 +244,7 @@ def _status_in_words(status: int) -> str:
     return f"ended with status {status}"
 
 
-def _with_errors(problem: str, lines: list[str]) -> str:
+def _with_standard_error(problem: str, lines: list[str]) -> str:
     """Return `problem`, followed by the last `lines` of the program's standard error."""
     if not lines:
         return problem

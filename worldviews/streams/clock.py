@@ -9,7 +9,8 @@ Ticks are still floats, and a random draw need not be a whole number of them. On
 
 `Clock.of` chooses a model's tick. It is usually one of 1, 0.1, 0.01 and so on. A model may ask for another
 fraction with its key `ticks_per_unit`. In a model in minutes, `ticks_per_unit = 60` makes every second a
-whole number of ticks.
+whole number of ticks. That key is ignored if the model sets a `resolution`. It is also ignored unless the
+model has both written arrival times and written durations, since their sums are what has to be exact.
 """
 
 import math

@@ -14,6 +14,9 @@ A heap's `entries` count from 1. Each has a `key`, which is a time, a `tie_break
 or server. The handle knows the entry's `position`, or has 0 if there is no entry, so that the entry can be
 removed. Compiled code does not allocate memory. When an array fills up, `ask_python` leaves a *request* for a
 larger one, and the loop pauses after the present step.
+
+A timer that is not set is due at `inf`. The compiler copies each function into all its callers, except that
+it may keep a single copy of one that is marked `inline_optional`.
 """
 
 from math import inf

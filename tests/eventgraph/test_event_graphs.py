@@ -2,12 +2,15 @@ import math
 import shutil
 import subprocess
 import xml.etree.ElementTree as ET
+from types import SimpleNamespace
 
+import numpy as np
 import pytest
 
 from worldviews import ModelError
 from worldviews.engines import SimulationError, Streams
 from worldviews.eventgraph import EventGraph
+from worldviews.eventgraph.simulation import brief_text
 
 
 @pytest.fixture
@@ -239,3 +242,25 @@ def test_lint(graph, mistake, words):
 def test_a_cancelling_edge_does_not_make_a_vertex_reachable(graph):
     graph.cancel("Tick", "Note")
     assert "the vertex Note is unreachable" in graph.lint()[0]
+
+
+@pytest.mark.parametrize(
+    ("value", "shown"),
+    [
+        # Five items of six digits take 38 of the 40 characters.
+        (list(range(100001, 100006)), "[100001, 100002, 100003, 100004, 100005]"),
+        (list(range(100001, 100007)), "[100001, 100002, 100003, 100004, 100005, ...]"),
+        ([(100001, "rush order")] * 3, "[[100001, rush order], ...]"),
+        ({f"machine {n}": 123456 for n in range(9)}, "{machine 0: 123456, machine 1: 123456, ...}"),
+        ({10**20, 10**20 + 1}, "{100000000000000000000, ...}"),
+        (np.arange(100001, 100007), "[100001, 100002, 100003, 100004, 100005, ...]"),
+        (
+            [SimpleNamespace(number=1, arrived=0.123456789)] * 2,
+            "[namespace(number=1, arrived=0.123456789), ...]",
+        ),
+        pytest.param("rush order " * 500, "rush order " * 27 + "...", id="an endless text"),
+        pytest.param(12 * 10**5000, "1.200e+5001", id="an endless number"),
+    ],
+)
+def test_a_long_value_loses_whole_items_or_words(value, shown):
+    assert brief_text(value) == shown

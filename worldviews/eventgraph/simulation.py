@@ -8,11 +8,13 @@ A simulation does not choose the next event. `running.py` fires them in the engi
 other orders, and uses `fork` to copy a simulation wherever there is a choice.
 """
 
+import textwrap
 from collections import Counter, deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from copy import copy, deepcopy
+from decimal import Decimal
 from functools import partial
-from itertools import islice, tee
+from itertools import tee
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -31,9 +33,10 @@ from worldviews.support.tables import format_value
 # and with the arguments of the event from which the edge leaves.
 Term = Callable[[Any, tuple[Any, ...]], Any]
 
-# `brief_text` shows a value in at most this many characters, and to this depth of nesting.
-_WIDEST = 40
+# `brief_text` shows the items of a container that fit in this many characters, and to this depth of nesting.
+_WIDEST_CONTAINER = 40
 _DEEPEST = 3
+_LONGEST_TEXT = 300  # Any other value is shown whole up to this length, and then loses its last words.
 
 
 class State:
@@ -273,25 +276,37 @@ def event_label(event: str, arguments: tuple[Any, ...]) -> str:
 
 
 def brief_text(value: Any, depth: int = 0) -> str:
-    """Return a state variable or an argument as short text. `depth` counts the containers around it."""
+    """Return a state variable or an argument as short text. `depth` counts the containers around it.
+
+    A long container loses whole items from its end, as in `[1, 2, ...]`.
+    """
     if depth > _DEEPEST:  # A value may even hold itself.
         return "..."
     inner = partial(brief_text, depth=depth + 1)
-    # Each item takes at least a character, so no more than `_WIDEST` items of a long container can show.
+    if isinstance(value, np.ndarray):
+        value = value.tolist()
     if isinstance(value, list | tuple | deque):
-        items = [inner(item) for item in islice(value, _WIDEST)]
-        text = "[" + ", ".join(items) + "]"
-    elif isinstance(value, dict):
-        items = [f"{inner(key)}: {inner(item)}" for key, item in islice(value.items(), _WIDEST)]
-        text = "{" + ", ".join(items) + "}"
-    elif isinstance(value, float):
-        text = format_value(value)
-    else:
-        text = str(value) if isinstance(value, str | Real) else repr(value)
-        text = " ".join(text.split())
-    if len(text) > _WIDEST:
-        return text[: _WIDEST - len("...")] + "..."
-    return text
+        return "[" + _first_items(map(inner, value)) + "]"
+    if isinstance(value, dict):
+        return "{" + _first_items(f"{inner(key)}: {inner(item)}" for key, item in value.items()) + "}"
+    if isinstance(value, set | frozenset) and value:  # An empty set must not look like an empty dict.
+        return "{" + _first_items(map(inner, value)) + "}"
+    if isinstance(value, float):
+        return format_value(value)
+    if isinstance(value, int) and abs(value) >= 10**_WIDEST_CONTAINER:
+        return f"{Decimal(value):.3e}"  # It may be too large for a float.
+    text = str(value) if isinstance(value, str | Real) else repr(value)
+    return textwrap.shorten(text, _LONGEST_TEXT, placeholder=" ...")  # This also puts it on one line.
+
+
+def _first_items(items: Iterable[str]) -> str:
+    """Join the first of `items` and as many more as fit. An ellipsis stands for the rest."""
+    kept: list[str] = []
+    for item in items:
+        if kept and len(", ".join([*kept, item])) > _WIDEST_CONTAINER:
+            return ", ".join([*kept, "..."])
+        kept.append(item)
+    return ", ".join(kept)
 
 
 def _callable_edge(definition: Definition, edge: Edge) -> _CallableEdge:

@@ -347,6 +347,7 @@ class RowWriter(Watcher):
 
 def _has_a_conditional_step(station: Station) -> bool:
     """Return whether a job that found `station` full has yet to be let in or lost, or a job can start."""
+    # These jobs wait outside without keeping a server, so they are let in or lost within this instant.
     if station.unblocked_at_door:
         return True
     if not station.queue or not station.idle:

@@ -64,7 +64,8 @@ def plot_periods(
     # A single `Periods` is treated as one variant without a name.
     variants = dict(periods) if isinstance(periods, Mapping) else {"": periods}
     if not variants or not all(isinstance(variant, Periods) for variant in variants.values()):
-        raise bad_value(repr(periods), "must be the periods of a result whose model has every", "periods")
+        problem = 'must be the periods of a result whose model has the key "every"'
+        raise bad_value(repr(periods), problem, "periods")
     first = next(iter(variants.values()))
     if stations is None:
         names = _longest_queues(first, max(_MOST_LINES // len(variants), 1))
@@ -94,6 +95,7 @@ def plot_periods(
         period_starts = first.edges[:-1]
         panels[-1].set_xticks(period_starts[::periods_per_tick])
     panels[-1].set_xlabel(_time_label(first, len(names)))
+    # A line has the same colour in every panel, so the last panel's `handles` serve for the legend.
     drawing.add_legend(figure, handles, list(lines))
     return figure
 

@@ -183,7 +183,7 @@ def _identity(item: Pending) -> tuple[float, str, str]:
 def _new_items(
     view: str, pending: Sequence[Pending], count: int, before: Sequence[Pending] | None, notes: Sequence[Note]
 ) -> set[tuple[float, str, str]]:
-    """The identities of the items that the last step added or changed."""
+    """The identities of the items that the step being shown has added or changed."""
     if view in ("event", "three-phase"):
         return {(note.due, note.step, note.subject) for note in notes if note.verb == "scheduled"}
     if view == "process":

@@ -95,7 +95,7 @@ def model_pictures(
     stations = longest_queues(stats[first])
     # These two are *sinks*, which receive a run's records. `_run_again` gives them those of the first kernel.
     servers = ServerRows(model, list(model.stations), *window)
-    units = UnitCurves(model, 0, stats[first]["end"])  # from time 0 to the end
+    units = UnitCurves(model, start=0, end=stats[first]["end"])
     has_pools_or_stocks = bool(units.curves)
     queues = _run_again(model, verdict, stations, [servers, units] if has_pools_or_stocks else [servers])
     units.close()
@@ -140,9 +140,10 @@ def _run_again(
         if name in same_as:
             queues[name] = queues[same_as[name]]
             continue
-        curves = QueueCurves(model, stations, 0, run.stats["end"])
+        curves = QueueCurves(model, stations, start=0, end=run.stats["end"])
         is_first = not queues
-        Simulation(model, name, verdict.native).record([curves, *sinks_of_first] if is_first else [curves])
+        simulation = Simulation(model, name, native=verdict.native)
+        simulation.record([curves, *sinks_of_first] if is_first else [curves])
         curves.close()
         queues[name] = curves
     return queues
@@ -166,7 +167,7 @@ def _waits_picture(model: Model, stats: Mapping[str, Mapping[str, Any]], colours
 
 
 def _work_picture(verdict: Verdict, colours: Colours) -> Picture:
-    caption = "What each world view spends on the same model, in counts that no machine changes."
+    caption = "What each world view spends on the same model, in counts that are the same on any computer."
     costs = {name: run.cost for name, run in verdict.kernels.items() if run.cost is not None}
     return _picture("Work", caption, partial(drawing.work, costs=costs, colours=colours), full_width=False)
 
@@ -177,7 +178,7 @@ def program_pictures(programs: Programs, verdict: Verdict, colours: Colours) -> 
     for name, run in verdict.kernels.items():
         if run.stats:
             # This runs the program again, and follows the statistics that it returns as they change.
-            runs[name] = FollowedProgram(programs, name, 0, run.stats["end"])
+            runs[name] = FollowedProgram(programs, name, start=0, end=run.stats["end"])
     pictures = []
     if any(run.curves for run in runs.values()):
         caption = "The whole run. Where the programs agree, their lines lie on one another."

@@ -139,7 +139,14 @@ class Stepper:
         highlighted = None if verdict.first_difference is None else verdict.first_difference.index
         recordings = []
         for name, run in verdict.kernels.items():
-            recording = Recording(self._model, name, verdict.native, most_steps, first_record, highlighted)
+            recording = Recording(
+                self._model,
+                name,
+                native=verdict.native,
+                most_steps=most_steps,
+                first_record=first_record,
+                marked_record=highlighted,
+            )
             recording.run(start, end, known_to_fail=bool(run.failure))
             recordings.append(recording)
         return Segment.of(recordings)

@@ -126,6 +126,23 @@ def test_it_fits_the_terminal(cli, monkeypatch, tmp_path, name, width):
     assert "awaits" in out and "\x1b" not in out
 
 
+def test_a_narrow_terminal_breaks_lines_between_words(cli, monkeypatch, tmp_path):
+    name = "patients referred by their doctors between 100042 and 100099"
+    sources = {name: {"interarrival": 2, "to": "desk"}}
+    worldviews.Model(sources=sources, stations={"desk": {"service": 1}}, until=3).save(tmp_path / "m.toml")
+    words_by_width = {}
+    for width in (30, 37, 200):
+        monkeypatch.setenv("COLUMNS", str(width))
+        words_by_width[width] = cli("table", tmp_path / "m.toml")[1].split()
+    assert "100042" in words_by_width[200]
+    for word in ("doctors", "between", "100042", "100099"):
+        assert (
+            words_by_width[30].count(word)
+            == words_by_width[37].count(word)
+            == words_by_width[200].count(word)
+        )
+
+
 def test_a_long_run_stops_and_says_so(cli):
     status, out, err = cli("table", "mm1")
     assert status == 0

@@ -11,6 +11,7 @@ events. As the terminal gets narrower, the layout gives way in four stages:
 Widths are in terminal cells, which `cell_len` counts, because a Chinese letter, for example, takes two.
 """
 
+import textwrap
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -127,7 +128,7 @@ class _Layout:
         figures = [text.rjust(size) for text, size in zip(texts.figures, self._figure_widths, strict=True)]
         if self.stacked or cell_len(event) > self._event_width:
             # The time and the event get their own line, and their columns stay blank beside the figures.
-            yield from chop_cells(time + self._gap + event, self._width)
+            yield from _broken(time + self._gap + event, self._width)
             time = " " * self._time_width
             event = ""
         if self.stacked:
@@ -165,10 +166,19 @@ def _wrapped(pieces: list[str], width: int, gap: str = " ") -> Iterator[str]:
         elif cell_len(line + gap + piece) <= width:
             line += gap + piece
         else:
-            yield from chop_cells(line, width)
+            yield from _broken(line, width)
             line = piece
     if line:
-        yield from chop_cells(line, width)
+        yield from _broken(line, width)
+
+
+def _broken(text: str, width: int) -> Iterator[str]:
+    """Yield `text` in lines that end between words, and within a word only if that is too long by itself."""
+    if cell_len(text) <= width:
+        yield text
+        return
+    for line in textwrap.wrap(text, width, break_on_hyphens=False):
+        yield from chop_cells(line, width)  # textwrap does not know that some letters take two cells.
 
 
 def _decimals(rows: list[AnyRow]) -> int:

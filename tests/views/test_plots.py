@@ -2,6 +2,8 @@
 
 import io
 import tracemalloc
+from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -102,6 +104,16 @@ def test_gantt_waits_and_work():
     verdict = worldviews.compare("machine-center", cost=True)
     labels = [t.get_text() for t in plots.work(verdict, figure=Figure()).axes[0].texts if t.get_text()]
     assert labels == [str(count) for run in verdict.kernels.values() for count in run.cost.values()]
+
+
+@pytest.mark.parametrize("kernels", [1, 2])
+def test_the_labels_of_the_kinds_of_work_do_not_overlap(kernels):
+    verdict = worldviews.compare("bank-teller", cost=True)
+    verdict = replace(verdict, kernels=dict(list(verdict.kernels.items())[:kernels]))
+    figure = plots.work(verdict, figure=Figure())
+    figure.draw_without_rendering()
+    boxes = [label.get_window_extent() for label in figure.axes[0].get_yticklabels()]
+    assert len(boxes) > 1 and not any(upper.overlaps(lower) for upper, lower in pairwise(boxes))
 
 
 @pytest.mark.filterwarnings("ignore:Glyph")

@@ -439,7 +439,9 @@ def work(figure: Figure, costs: Mapping[str, Mapping[str, int]], colours: Colour
             largest[kind] = max(largest.get(kind, 1), count)
     bars_per_group = len(costs) + 0.5  # Half a bar is for the gap between groups.
     inches_per_bar = 0.14
-    set_height(figure, 1.1 + inches_per_bar * len(largest) * bars_per_group)
+    label_inches = 2.5 * _TEXT_LINE_INCHES  # A group's label has two lines, and half a line is for the gap.
+    inches_per_group = max(inches_per_bar * bars_per_group, label_inches)
+    set_height(figure, 1.1 + inches_per_group * len(largest))
     axes = remove_top_and_right_border(figure.add_subplot())
     height = _BAR_HEIGHT / len(costs)
     bars = []

@@ -69,6 +69,23 @@ def test_shrinking_runs_each_candidate_once():
     assert len(runs) > 3 and set(runs.values()) == {1}
 
 
+@pytest.mark.parametrize("native", [False, True])
+def test_a_failure_that_does_not_repeat_still_fails_and_is_not_shrunk(native):
+    models_run = []
+
+    class FailsOnce(EventKernel):
+        def run(self, model, draws, recorder):
+            models_run.append(model)
+            if len(models_run) == 1:
+                raise ValueError("only the first run fails")
+            super().run(model, draws, recorder)
+
+    result = worldviews.fuzz(3, kernels=[FailsOnce, "process"], native=native)
+    assert not result.passed and "The failure did not repeat" in str(result)
+    assert result.failure.verdict.identical != native  # native orders that disagree must not hide the hint
+    assert set(models_run) == {result.failure.original} == {result.failure.model}
+
+
 def test_workers_give_the_same_output(cli):
     alone = cli("fuzz", "--models", 8, "--json")
     assert alone == cli("fuzz", "--models", 8, "--json", "--workers", 2)

@@ -330,7 +330,7 @@ class Fuzzing(Displayed):
 
 def _hints(verdict: Verdict) -> list[str]:
     """Return any advice to print after the verdict on a shrunk model."""
-    if verdict.passed:
+    if not _shows_failure(verdict):
         return [_NOT_REPEATED]
     runs = verdict.kernels.values()
     # `violations` is () after a clean audit, and `None` if there was no audit.
@@ -433,8 +433,8 @@ class Trial:
         except ModelError:  # the comparison will meet the same error, and report it
             return model
 
-    def outcome(self, model: Model, most_records: float = math.inf, audit: bool = True) -> Outcome:
-        """Run the kernels on `model`. Raise `TooLong` if one writes more than `most_records`."""
+    def outcome(self, model: Model, audit: bool = True) -> Outcome:
+        """Run the kernels on `model`."""
         comparison = replace(self.comparison, audit=audit)
         ties = _TieFinder(model)
         # An error here, such as a kernel that cannot be imported, must stop the fuzzing. Inside the `try`
@@ -442,13 +442,13 @@ class Trial:
         comparison.check_supported(model)
         try:
             # A `brief` verdict is quicker, since it need not explain a difference or have statistics.
-            verdict = comparison.run(model, brief=True, most_records=most_records, sinks=[ties])
+            verdict = comparison.run(model, brief=True, sinks=[ties])
         except Unsupported as error:
             return Outcome(why_skipped=str(error) or "it is not supported")
         except ModelError as error:
             return Outcome(why_refused=str(error))
         runs = verdict.kernels.values()
-        failed = _kernel_fails_or_disagrees(verdict) or _breaks_a_rule(verdict)
+        failed = _shows_failure(verdict)
         if comparison.native:  # the audit is then the only check
             why_unchecked = next((run.unaudited for run in runs if run.unaudited), None)
         else:
@@ -476,7 +476,10 @@ class Trial:
             fails_alike = _timed_out
         else:
             run = partial(self.comparison.run, brief=False)
-            fails_alike = partial(_has_same_failure, run(model))
+            original = run(model)
+            if not _shows_failure(original):  # the failure did not repeat, so there is no symptom to keep
+                return model
+            fails_alike = partial(_has_same_failure, original)
         timeouts = 0
 
         def fails(candidate: Model) -> bool:
@@ -492,6 +495,11 @@ class Trial:
             return fails_alike(verdict)
 
         return shrink(model, fails)
+
+
+def _shows_failure(verdict: Verdict) -> bool:
+    """Whether fuzzing fails on this verdict. Native orders that only disagree are no failure here."""
+    return _kernel_fails_or_disagrees(verdict) or _breaks_a_rule(verdict)
 
 
 def _timed_out(verdict: Verdict) -> bool:

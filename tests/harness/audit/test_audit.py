@@ -394,3 +394,19 @@ def test_the_command(cli, tmp_path):
     assert status == 1 and json.loads(out)["violations"][0]["record"]["server"] == 2
     status, _, err = cli("audit", "tandem", path)
     assert status == 2 and "line 2, column station" in err
+
+
+def test_a_failure_from_a_probability_is_dropped_when_its_service_stops_on_either_clock():
+    def preempted(clock):
+        breakdown = {"probability": 0.5, "clock": clock, "repair": 0.1}
+        station = {"service": 1.5, "discipline": "priority", "preempt": "resume", "breakdown": breakdown}
+        sources = {
+            "routine": {"interarrival": 5, "to": "a", "priority": 2},
+            "urgent": {"interarrival": 3.5, "to": "a", "priority": 1},
+        }
+        return Model(sources=sources, stations={"a": station}, until=200)
+
+    # A clock concerns only an uptime, so one trajectory is right for both models.
+    trace = worldviews.run(preempted("calendar")).trace
+    assert audit(preempted("calendar"), trace, draws=True).passed
+    assert audit(preempted("busy"), trace, draws=True).passed

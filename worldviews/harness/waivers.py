@@ -107,6 +107,10 @@ class Waivers:
         """Whether some kinds of record, or the numbers of servers, are left out of the comparison."""
         return self.events is not None or self.any_server
 
+    # Results such as `Verdict.waived` hand out `Waivers`, so users' programs may have these shorter names.
+    but = overridden_by
+    hides = hides_anything
+
     def judges(self, event: str) -> bool:
         """Whether records of this kind are compared."""
         return self.events is None or event in self.events
@@ -117,10 +121,10 @@ class Waivers:
             if event not in known:
                 raise bad_value(event, f"is no kind of record; {spelling_hint(event, known)}", "events")
 
-    def judged(self, records: Records, event_names: Sequence[str]) -> Records:
-        """Return what is left of `records` to compare. `event_names` has the name for each event's code."""
+    def judged(self, records: Records, events: Sequence[str]) -> Records:
+        """Return what is left of `records` to compare. `events` has the name for each event's code."""
         if self.events is not None:
-            is_judged_by_code = np.array([self.judges(event) for event in event_names])
+            is_judged_by_code = np.array([self.judges(event) for event in events])
             records = records[is_judged_by_code[records.event]]
         if self.any_server:
             records = replace(records, server=np.zeros_like(records.server))  # 0 means no server

@@ -4,7 +4,7 @@ import pytest
 
 import worldviews
 from worldviews import Model, ModelError, Record, audit
-from worldviews.harness.audit import unlogged_events
+from worldviews.harness.audit import unlogged, unlogged_events
 from worldviews.kernels.event import EventKernel
 from worldviews.model.features import declared_features
 from worldviews.rules.records import EVENTS
@@ -59,3 +59,7 @@ def test_a_lower_grade_waives_the_order(cli, tmp_path):
     ]
     assert cli(*other_order)[0] == 1
     assert cli(*other_order, "--accept", "same_states")[0] == 0
+
+
+def test_unlogged_keeps_its_released_name():
+    assert unlogged(TWO_SERVERS, ["arrive", "finish"]) == ["start"]

@@ -237,3 +237,8 @@ def test_a_verdict_has_grades_and_its_dict_has_plain_words():
     words = [plain["grade"], plain["pairs"][0]["accept"], plain["waived"]["trace 1"]["accept"]]
     assert words == ["identical", "same_states", "same_states"]
     assert {type(word) for word in words} == {str}
+
+
+def test_the_waivers_of_a_verdict_keep_their_released_names():
+    waivers = worldviews.compare(QUEUE, "event,activity", tolerance=0.01).waived["activity"]
+    assert not waivers.hides and waivers.but(ignore="servers").hides

@@ -28,7 +28,9 @@ from worldviews.trace.reading import read_records
 from worldviews.trace.recorder import Recorder
 from worldviews.trace.records import Names, Record
 
-__all__ = ["Audit", "Auditor", "Violation", "audit", "unlogged_events"]
+__all__ = ["Audit", "Auditor", "Violation", "audit", "unlogged", "unlogged_events"]
+
+unlogged = unlogged_events  # users' programs may import it under this name
 
 
 @dataclass(frozen=True, repr=False)

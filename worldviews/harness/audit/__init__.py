@@ -107,7 +107,8 @@ def audit(
 
     By default the trace may come from any random numbers. With `draws=True`, every duration and route must be
     exactly the one that the model's own random streams give. Passing a `seed`, or a `replication` other than
-    0, implies `draws`.
+    0, implies `draws`. A seed has independent streams for each replication, which is one run of an
+    experiment; `replication` says which of them the trace used.
 
     With `native=True`, simultaneous steps may come in any valid order, and not only in the order of the
     rules.
@@ -120,7 +121,8 @@ def audit(
     - `ignore="servers"` lets a job take any free server, and lets a record leave out the server's number.
       It implies `native`.
     - `events` lists the kinds of record that the trace logs. Of the kinds that the model can write, only
-      `exit` may be left out. Leaving out another raises `ModelError`.
+      `exit` may be left out, because a job that finishes and goes nowhere must have left. The auditor cannot
+      infer the other kinds, so leaving out one of them raises `ModelError`.
     """
     model = prepare_model(model, seed=seed, until=until)
     draws = draws or seed is not None or bool(replication)

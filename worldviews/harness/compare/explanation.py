@@ -214,7 +214,10 @@ def _closest_to(decisive: _Decisive, instant: _Instant, unshared: list[int]) -> 
 
 
 def _history(decisive: _Decisive, names: Names) -> tuple[Record, ...]:
-    """Return the last records before the decisive one: of its entity, and of its station except arrivals."""
+    """Return the last records before the decisive one: of its entity, and of its station.
+
+    Arrivals at the station are left out, since a run of them would crowd out what its servers last did.
+    """
     instant, position = decisive
     before = instant.records[:position]
     of_entity = np.flatnonzero(_is_about(before, instant.entity(position)))

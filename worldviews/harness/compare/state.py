@@ -29,7 +29,8 @@ class Entity(NamedTuple):
     owner: int
     """The index of a job's source, or of a server's station."""
     number: int
-    """Jobs and servers count from 1. The number 0 stands for all the unnumbered servers of a station."""
+    """Jobs and servers count from 1. Servers are unnumbered if the records name none, as under
+    `--ignore servers`. The number 0 then stands for all the servers of the station."""
 
 
 class Row(NamedTuple):
@@ -131,7 +132,7 @@ class State:
         return self._jobs.get(entity)
 
     def apply(self, instant: Iterable[Row]) -> None:
-        """Update the state with the records of one instant."""
+        """Update the state with the records of one instant or, to catch up with a history, of many."""
         self.changed = {}
         for row in instant:
             entity = row.entity

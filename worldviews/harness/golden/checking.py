@@ -328,6 +328,7 @@ def _describe_changed_statistic(pinned: Mapping[str, Any], summary: Mapping[str,
     """Describe the first number in the `pinned` statistics that is different in a run's `summary`, if any."""
     pinned_summary = {**summary, "statistics": pinned}
     # `shared_figures` gives the numbers in its first argument, for the statistics that both arguments have.
+    # The records are the same, so there is no difference in their times for a tolerance to excuse.
     old_figures = shared_figures(pinned_summary, summary, tolerance=0.0)
     new_figures = shared_figures(summary, pinned_summary, tolerance=0.0)
     changes = differing_figures(old_figures, new_figures)
@@ -348,6 +349,7 @@ def _check_checkpoints(pin: Pin, kernel: KernelSpec, timeout: float | None) -> P
     """Check the ordinary run. If that has changed, and so has the maths library, check the steady run."""
 
     def run_against(expected: list[Checkpoint], *, steady_draws: bool) -> PinCheck:
+        # Given `expected`, the run takes its checkpoints at the same places, and stops once one differs.
         checkpoints, trajectory = digest_run(pin, kernel, expected, timeout, steady_draws=steady_draws)
         return _judge_run(pin, expected, checkpoints, trajectory)
 

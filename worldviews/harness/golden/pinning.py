@@ -106,6 +106,7 @@ def pin_models(
     # If there are any models, `kernel` runs them. If there are only programs, it may name one of those.
     has_models = any(isinstance(model, Model) for model in loaded)
     names_a_program = not has_models and kernel != "event"
+    # These are the waivers that the kernel declares, overridden by the caller's. `event` declares none.
     waivers = Waivers.of(find_kernel(kernel if has_models else "event"), **asked)
     check_writable(path)
     check_replaceable(path)
@@ -118,6 +119,7 @@ def pin_models(
             pins.append(pin)
             unlogged.update(unlogged_here)
             continue
+        # The kernel does not run programs, so only the caller's own waivers are a mistake here.
         if native or Waivers.of(**asked):
             problem = "a program is pinned as it is; leave out native and all waivers"
             raise ModelError(problem, file=model.file)
@@ -196,8 +198,12 @@ def _compare_and_audit(pin: Pin, kernel: KernelSpec, timeout: float | None) -> t
 
 def compare_with_event(pin: Pin, kernel: KernelSpec, waivers: Waivers, timeout: float | None) -> Verdict:
     """Compare `kernel` with `event` on the pin's model under `waivers`, and audit both."""
+    # `accept` is the worst grade of agreement that passes, and is "identical" by default. A native order
+    # need not be identical, so it gets the next grade, which allows `any_order` within an instant. The caller
+    # ignores a native order's grade, but `Comparison` needs this waiver in order to run an outside kernel
+    # that has no option `native` because it always keeps its own order.
     accept = waivers.accept
-    if pin.native and not waivers.any_order:  # a native order is expected to differ from the standard one
+    if pin.native and not waivers.any_order:
         accept = Grade.SAME_STATES
     asked = vars(waivers) | {"accept": accept}
     comparison = Comparison.of(["event", kernel], asked, native=pin.native, audit=True, timeout=timeout)
@@ -259,6 +265,7 @@ def digest_run(
     digests = Digests(record_counts)
     with open_trajectories({name: lambda: trajectory}, model.until):  # it shows progress, and closes the run
         for chunk in judged_chunks(trajectory, Names.of(model), pin.waived):
+            # A model fixes the numbers that stand for names in its records, but a program does not.
             digests(with_names_hashed(chunk, model.names) if isinstance(model, Programs) else chunk)
             if expected and digests.differs_from(expected):
                 break
